@@ -1,0 +1,51 @@
+"""Single-cell and shape alignment with uncertainty, by the gradient-bridged posterior."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from gbalign._version import __version__
+
+if TYPE_CHECKING:
+    from gbalign import datasets, engine, exceptions, io, metrics, pl, pp
+    from gbalign.estimators.cells import GradientBridgedProcrustes
+    from gbalign.estimators.classifier import LatentQuadraticClassifier
+    from gbalign.estimators.flow import MaxFlowCapacityEstimator
+    from gbalign.estimators.loading import load
+    from gbalign.estimators.shapes import ShapeAligner
+
+__all__ = [
+    "GradientBridgedProcrustes",
+    "LatentQuadraticClassifier",
+    "MaxFlowCapacityEstimator",
+    "ShapeAligner",
+    "__version__",
+    "datasets",
+    "engine",
+    "exceptions",
+    "io",
+    "load",
+    "metrics",
+    "pl",
+    "pp",
+]
+
+_HOMES = {
+    "GradientBridgedProcrustes": "cells",
+    "LatentQuadraticClassifier": "classifier",
+    "MaxFlowCapacityEstimator": "flow",
+    "ShapeAligner": "shapes",
+    "load": "loading",
+}
+
+
+def __getattr__(name: str) -> Any:
+    # Names load on first use, so that nobody pays for JAX, scanpy or matplotlib without using them.
+    if name in _HOMES:
+        return getattr(import_module(f"gbalign.estimators.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"gbalign.{name}")
+    raise AttributeError(f"module 'gbalign' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

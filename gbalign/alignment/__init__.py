@@ -1,0 +1,1 @@
+"""Internal: matching, landmarks, similarity maps and local offsets, in NumPy."""

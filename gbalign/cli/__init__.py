@@ -1,0 +1,43 @@
+"""The ``gbalign`` command."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from gbalign._version import __version__
+
+__all__ = ["main"]
+
+_COMMANDS = ("demo", "integrate", "shapes")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line and return its exit status."""
+    parser = argparse.ArgumentParser(
+        prog="gbalign", description="Align single-cell batches and landmark shapes."
+    )
+    parser.add_argument("--version", action="version", version=f"gbalign {__version__}")
+    commands = parser.add_subparsers(title="commands", dest="command", required=True)
+    for name in _COMMANDS:
+        command = import_module(f"gbalign.cli._{name}")
+        subparser = commands.add_parser(name, help=command.__doc__, description=command.__doc__)
+        command.add_arguments(subparser)
+        subparser.set_defaults(run=command.run)
+    arguments = parser.parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            arguments.run(arguments)
+    except (ValueError, OSError) as error:
+        print(f"gbalign: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"gbalign: warning: {message}", file=sys.stderr)

@@ -1,0 +1,1 @@
+"""Internal: the scikit-learn estimators. Import them from ``gbalign``."""

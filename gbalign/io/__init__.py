@@ -1,0 +1,1 @@
+"""Read and write landmark files and network files."""
