@@ -1,0 +1,45 @@
+"""Read columns and embeddings from an AnnData, without importing anndata for those who pass arrays."""
+
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+
+def is_anndata(data: Any) -> bool:
+    """Whether `data` is an AnnData."""
+    module = sys.modules.get("anndata")
+    return module is not None and isinstance(data, module.AnnData)
+
+
+def obs_column(adata: Any, key: str, option: str) -> pd.Series:
+    """``adata.obs[key]``, in memory. `option` is the argument that named it, for the error."""
+    if not isinstance(key, str) or key not in adata.obs.columns:
+        raise ValueError(
+            f"{option}={key!r} is not a column of adata.obs. Use one of those there are: "
+            f"{listing(adata.obs.columns)}."
+        )
+    column = adata.obs[key]
+    # A lazily read AnnData holds its columns as xarray objects.
+    return column if isinstance(column, pd.Series) else pd.Series(column.compute().data, name=key)
+
+
+def representation(adata: Any, key: str) -> Any:
+    """``adata.obsm[key]``, or ``adata.X`` for "X", as it is stored."""
+    if key == "X":
+        if adata.X is None:
+            raise ValueError(f"adata.X is empty. Set use_rep to a key of adata.obsm: {listing(adata.obsm)}.")
+        return adata.X
+    if key not in adata.obsm:
+        raise ValueError(
+            f"use_rep={key!r} is not in adata.obsm. Use 'X' or one of those there are: {listing(adata.obsm)}."
+        )
+    return adata.obsm[key]
+
+
+def listing(names: Iterable[Any], limit: int = 40) -> str:
+    """Names for a message."""
+    shown = [repr(name) for name in pd.Index(list(names), tupleize_cols=False).tolist()]
+    more = f" and {len(shown) - limit} more" if len(shown) > limit else ""
+    return ", ".join(shown[:limit]) + more or "(none)"
