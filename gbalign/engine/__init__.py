@@ -1,0 +1,16 @@
+"""Gradient-bridged posteriors for any model with an optimisation problem inside its likelihood.
+
+A :class:`Model` has parameters β and a latent z that should minimise a loss h. Its posterior is
+
+    prior(β) · g(y; β, z) · exp(−λ ‖∇_z h(β, z; y)‖²)
+
+and :func:`sample` draws from it.
+"""
+
+from gbalign.engine._density import log_density
+from gbalign.engine._diagnostics import diagnose
+from gbalign.engine._model import Model, Point
+from gbalign.engine._results import posterior_tree
+from gbalign.engine._sampling import sample, sample_density
+
+__all__ = ["Model", "Point", "diagnose", "log_density", "posterior_tree", "sample", "sample_density"]

@@ -1,0 +1,136 @@
+"""Draws as a DataTree in ArviZ's layout, with a warning when they cannot be trusted."""
+
+import inspect
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gbalign._version import __version__
+from gbalign.engine._diagnostics import diagnose
+from gbalign.exceptions import ConvergenceWarning
+
+Dims = Mapping[str, Sequence[str]]
+
+APPROXIMATIONS = ("laplace", "variational")
+_LARGEST_R_HAT = 1.05
+_SMALLEST_ESS = 100
+
+
+def posterior_tree(
+    draws: Mapping[Any, Any],
+    *,
+    method: str,
+    sample_stats: Mapping[Any, Any] | None = None,
+    dims: Dims | None = None,
+    coords: Mapping[str, Any] | None = None,
+    check: bool = True,
+    advice: str | None = None,
+) -> xr.DataTree:
+    """Arrange draws from any sampler in ArviZ's layout, and check that the chains have converged.
+
+    Parameters
+    ----------
+    draws : dict of str to array of shape (n_chains, n_draws, ...)
+        The posterior variables.
+    method : str
+        What made the draws. Those of "laplace" and "variational" are independent, and are not checked.
+    sample_stats : dict of str to array of shape (n_chains, n_draws, ...), optional
+        Statistics of each draw. ``diverging`` and ``reached_max_treedepth`` enter the check.
+    dims : dict of str to tuple of str, optional
+        The names of each variable's axes after chain and draw.
+    coords : dict of str to array, optional
+        The labels along each named axis.
+    check : bool, default True
+        Whether to warn of chains that have not converged.
+    advice : str, optional
+        What the warning tells its reader to change, in place of the options of :func:`sample`.
+
+    Returns
+    -------
+    xarray.DataTree
+        The groups ``posterior`` and ``sample_stats``. The root's ``attrs`` hold ``method`` and, for Markov
+        chains, ``max_r_hat``, ``min_ess`` and ``n_divergences``.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If R-hat is above 1.05, a bulk effective sample size is below 100, or a transition diverged.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gbalign import engine
+    >>> draws = {"effect": np.random.default_rng(0).normal(size=(4, 500, 2))}
+    >>> tree = engine.posterior_tree(
+    ...     draws, method="gibbs", dims={"effect": ["site"]}, coords={"site": ["north", "south"]}
+    ... )
+    >>> tree["posterior"]["effect"].sel(site="north").shape
+    (4, 500)
+    """
+    if not len(draws):
+        raise ValueError("There are no posterior variables: draws is empty.")
+    attrs = {"method": method, "inference_library": "gbalign", "inference_library_version": __version__}
+    posterior = _dataset(draws, dims or {}, coords or {}).assign_attrs(attrs)
+    statistics = _dataset({} if sample_stats is None else sample_stats, dims or {}, coords or {})
+    statistics = statistics.assign_coords(chain=posterior["chain"], draw=posterior["draw"])
+    tree = xr.DataTree.from_dict({"posterior": posterior, "sample_stats": statistics})
+    tree.attrs["method"] = method
+    if method not in APPROXIMATIONS:
+        problems, remedy = _assess(tree)
+        if check and problems:
+            warn_unconverged(f"The chains have not converged: {'; '.join(problems)}. {advice or remedy}")
+    return tree
+
+
+def warn_unconverged(message: str) -> None:
+    """Give a ConvergenceWarning that points at the first caller outside gbalign."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("gbalign."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+
+
+def _dataset(arrays: Mapping[Any, Any], dims: Dims, coords: Mapping[str, Any]) -> xr.Dataset:
+    variables = {}
+    for name, values in arrays.items():
+        array = np.asarray(values)
+        axes = dims.get(name, [f"{name}_dim_{i}" for i in range(array.ndim - 2)])
+        axes = [axes] if isinstance(axes, str) else list(axes)
+        if array.ndim != 2 + len(axes):
+            raise ValueError(
+                f"{name!r} has shape {array.shape}, which does not match the axes {['chain', 'draw', *axes]}. "
+                "Give dims one name for each axis after chain and draw."
+            )
+        array = array.astype(float, copy=False) if array.dtype.kind == "f" else array
+        variables[name] = (["chain", "draw", *axes], array)
+    dataset = xr.Dataset(variables)
+    return dataset.assign_coords(
+        {axis: coords.get(str(axis), np.arange(size)) for axis, size in dataset.sizes.items()}
+    )
+
+
+def _assess(tree: xr.DataTree) -> tuple[list[str], str]:
+    """Record the worst diagnostics in the tree, and return what is wrong and what to change."""
+    table = diagnose(tree)
+    r_hat, ess = table["r_hat"].max(), table["ess_bulk"].min()
+    statistics = tree["sample_stats"].dataset
+    n_divergences = int(np.sum(statistics.get("diverging", 0)))
+    tree.attrs.update(max_r_hat=float(r_hat), min_ess=float(ess), n_divergences=n_divergences)
+
+    problems, remedy = [], "Raise n_draws and n_warmup."
+    if table["r_hat"].isna().all():
+        problems.append("they are too short to check, or never moved")
+    if r_hat > _LARGEST_R_HAT:
+        problems.append(f"R-hat is {r_hat:.3f} for {table['r_hat'].idxmax()!r}")
+    if ess < _SMALLEST_ESS:
+        problems.append(f"the effective sample size is {ess:.0f} for {table['ess_bulk'].idxmin()!r}")
+    if n_divergences:
+        problems.append(f"{n_divergences} of {statistics['diverging'].size} transitions diverged")
+        remedy = "Raise target_accept towards 0.99, or use coordinates without walls or funnels."
+    if problems and float(np.mean(statistics.get("reached_max_treedepth", 0))) > 0.25:
+        problems.append("many trajectories were cut short")
+        remedy = "Straighten the coordinates, lower bridge_strength or raise max_tree_depth."
+    return problems, remedy

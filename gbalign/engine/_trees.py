@@ -1,0 +1,67 @@
+"""Pytrees as flat vectors, and their leaves by name."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Tree = Any
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The structure and shapes of a pytree. Unlike `ravel_pytree`, it compiles nothing."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, tree: Tree) -> Self:
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple(np.shape(leaf) for leaf in leaves))
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def unflatten(self, vector: Any) -> Tree:
+        leaves, offset = [], 0
+        for shape in self.shapes:
+            leaves.append(vector[offset : offset + math.prod(shape)].reshape(shape))
+            offset += math.prod(shape)
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def flatten(tree: Tree, xp: Any = jnp) -> Any:
+    """The leaves end to end, as an array of the module `xp`."""
+    leaves = [xp.ravel(xp.asarray(leaf, dtype=float)) for leaf in jax.tree.leaves(tree)]
+    return xp.concatenate(leaves) if leaves else xp.zeros(0)
+
+
+def named_leaves(tree: Tree, default: str) -> dict[str, Any]:
+    """The leaves by their dotted paths. `default` names a bare array, and prefixes a numbered one."""
+    named = {}
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        if not path or isinstance(path[0], jax.tree_util.SequenceKey):
+            name = f"{default}.{name}".rstrip(".")
+        named[name] = leaf
+    return named
+
+
+def as_numpy(tree: Tree, name: str) -> Tree:
+    """The same tree with NumPy leaves, and every float in double precision."""
+
+    def convert(path: Any, leaf: Any) -> np.ndarray:
+        array = np.asarray(leaf)
+        if array.dtype.kind not in "biuf":
+            raise ValueError(
+                f"{name}{jax.tree_util.keystr(path)} is a {type(leaf).__name__} that does not hold real "
+                "numbers. Pass dense numeric arrays, and keep anything else in the model's functions."
+            )
+        return array.astype(float, copy=False) if array.dtype.kind == "f" else array
+
+    return jax.tree.map_with_path(convert, tree)
