@@ -1,0 +1,74 @@
+"""Find the coordinates among a table's columns, from their names."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+
+from gbalign.io._table import find_column, without_unit
+from gbalign.io._text import natural_order
+
+SPECIMEN = (
+    *("specimen", "specimenid", "specimenname", "individual", "individualid", "ind", "sample", "sampleid"),
+    *("samplename", "id", "identifier", "subject", "name", "filename", "file", "image"),
+)
+LANDMARK = (
+    *("landmark", "landmarkid", "landmarkname", "landmarknumber", "landmarkindex", "lm", "lmid", "point"),
+    *("pointid", "pt", "coordid", "label"),
+)
+_AXIS_FIRST = re.compile(r"([xyz])(?:[\s._-]+|(?=[0-9]))(.+)", re.IGNORECASE)
+_AXIS_LAST = re.compile(
+    r"(.*[^\s._-])(?:[\s._-]+|(?<=[0-9])|(?-i:(?<=[a-z])(?=[XYZ])))([xyz])", re.IGNORECASE
+)
+_NUMBERED = re.compile(r"(rawcoord|proccoord|coords?|v|x)[\s._]*[0-9]+", re.IGNORECASE)
+
+
+def axis_columns(header: Sequence[str]) -> tuple[list[int], str | None]:
+    """The columns x, y and perhaps z of a table with a row per landmark, and their anatomical system."""
+    for axes, system in (("xyz", None), ("xy", None), ("lps", "LPS"), ("ras", "RAS")):
+        found = [find_column(header, [axis, f"{axis}coord", f"coord{axis}", f"pos{axis}"]) for axis in axes]
+        if None not in found:
+            return [column for column in found if column is not None], system
+    return [], None
+
+
+def landmark_columns(header: Sequence[str]) -> dict[str, dict[str, list[int]]]:
+    """For each landmark named as in "x1" or "nose_x", the columns that claim each of its axes."""
+    found: dict[str, dict[str, list[int]]] = defaultdict(lambda: defaultdict(list))
+    spelling: dict[str, str] = {}
+    for column, cell in enumerate(header):
+        name = without_unit(cell.lstrip("# "))
+        # R puts an X before a name that starts with a digit, so "X1.Y" is the y of landmark 1.
+        if match := _AXIS_LAST.fullmatch(name):
+            landmark, axis = match[1], match[2]
+        elif match := _AXIS_FIRST.fullmatch(name):
+            landmark, axis = match[2], match[1]
+        else:
+            continue
+        found[spelling.setdefault(landmark.casefold(), landmark)][axis.lower()].append(column)
+    paired = [name for name, axes in found.items() if len(axes) > 1]
+    if len(paired) < 2 and not any(name.isdigit() for name in paired):
+        return {}
+    # Among numbered landmarks, "x3" alone is a broken one, whereas "image_x" is no landmark at all.
+    series = [name for name in found if re.search(r"[0-9]$", name)]
+    numbered = set(series) & set(paired)
+    names = series if len(numbered) > len(paired) / 2 and _is_series(series) else paired
+    return {name: dict(found[name]) for name in in_landmark_order(names)}
+
+
+def flat_columns(header: Sequence[str]) -> list[int]:
+    """Columns that number the coordinates straight through, as MorphoJ's "RawCoord1" or R's "V1" do."""
+    families = defaultdict(list)
+    for column, cell in enumerate(header):
+        if match := _NUMBERED.fullmatch(cell):
+            families[match[1].lower()].append(column)
+    columns = families.get("rawcoord") or max(families.values(), key=len, default=[])
+    return sorted(columns, key=lambda column: natural_order(header[column])) if len(columns) > 1 else []
+
+
+def in_landmark_order(names: list[str]) -> list[str]:
+    """Names that differ only by a number go in its order. Others keep the file's."""
+    return sorted(names, key=natural_order) if _is_series(names) else names
+
+
+def _is_series(names: list[str]) -> bool:
+    return len({name.rstrip("0123456789").casefold() for name in names}) == 1

@@ -1,0 +1,123 @@
+"""Decode a text file, however it was saved, and say where in it something is wrong."""
+
+import codecs
+import os
+import re
+import warnings
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from gbalign.exceptions import DataWarning, FileFormatError
+
+StrPath = str | os.PathLike[str]
+
+# The mark of little-endian UTF-32 starts with that of UTF-16, so it is tried first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_CONTAINERS = {
+    (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"): "is a workbook or an archive. Save the sheet as CSV, or unpack it",
+    (b"\x1f\x8b", b"\xfd7zXZ"): "is compressed. Unpack it first",
+    (b"version https://git-lfs",): "is a Git LFS pointer. Fetch the file with `git lfs pull`",
+}
+# Other code pages, read as Windows-1252, show runs of accents or symbols that Western names lack.
+_NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|[^\x00-\x7fÀ-ÏÑ-ÖØ-Üß-ïñ-öø-ü\xa0°µ±²–—‘’“”€£]|[a-z][À-Ü]")
+_NAME_ENCODING = 'Pass the encoding, such as encoding="cp1250", or save the file as UTF-8.'
+
+
+class TextFile:
+    """The text of a file, with the user's decimal mark and the doubts that reading it has raised."""
+
+    def __init__(self, path: StrPath, *, encoding: str | None = None, decimal: str | None = None) -> None:
+        check_option("decimal", decimal, [None, ".", ","])
+        self.path = Path(path)
+        self.decimal = decimal
+        self.doubts: list[str] = []
+        text = self._decode(self.path.read_bytes(), encoding)
+        # Joined files have byte-order marks inside them, and DOS ends a file with Ctrl-Z.
+        text = text.replace("\ufeff", "").rstrip("\x1a\0")
+        if "\n" in text:
+            # 3D Slicer keeps the carriage return of a file that it read, in the middle of a row.
+            text = text.replace("\r,", ",")
+        self.text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+        if "\0" in self.text:
+            raise self.error(self.line_at(self.text.index("\0")), "This is binary data, not text.")
+        if not self.text.strip():
+            raise self.error(1, "The file is empty.")
+
+    def lines(self) -> Iterator[tuple[int, str]]:
+        """The number and the trimmed text of each line that holds more than separators."""
+        for number, line in enumerate(self.text.split("\n"), start=1):
+            line = line.strip()
+            if line.strip(",;\t "):
+                yield number, line
+
+    def line_at(self, offset: int) -> int:
+        """The number of the line that holds the character at `offset`."""
+        return self.text.count("\n", 0, offset) + 1
+
+    @property
+    def last_line(self) -> int:
+        """The number of the last line that is not blank."""
+        return self.line_at(len(self.text.rstrip()))
+
+    def error(self, line: int, message: str) -> FileFormatError:
+        """The error to raise for a fault on `line`."""
+        return FileFormatError(f"{self.path}, line {line}: {message}")
+
+    def doubt(self, line: int, message: str) -> None:
+        """Keep a warning about `line`, for the reader to give once the whole file is read."""
+        self.doubts.append(f"{self.path}, line {line}: {message}")
+
+    def _decode(self, data: bytes, encoding: str | None) -> str:
+        for signatures, what in _CONTAINERS.items():
+            if data.startswith(signatures):
+                raise self.error(1, f"The file {what}.")
+        marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+        known = marked or encoding or _unmarked_utf16(data)
+        try:
+            return data.decode(known or "utf-8")
+        except UnicodeDecodeError as error:
+            if known:
+                line = data[: error.start].decode(known, "replace").count("\n") + 1
+                raise self.error(line, f"The text is not valid {known}. {_NAME_ENCODING}") from error
+        text = data.decode("cp1252", "replace")
+        if odd := _NOT_WESTERN.search(text):
+            line = text.count("\n", 0, odd.start()) + 1
+            self.doubt(line, f"The text is not UTF-8, and names look wrong as Windows-1252. {_NAME_ENCODING}")
+        return text
+
+
+def check_option(name: str, value: object, choices: list[object]) -> None:
+    """Refuse an option of a reader or writer that is not one of `choices`."""
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {choices}; got {value!r}.")
+
+
+def warn_of(doubts: Iterable[str]) -> None:
+    """Give each doubt as a warning that points at the caller of a public reader."""
+    for doubt in doubts:
+        warnings.warn(doubt, DataWarning, stacklevel=3)
+
+
+def shown(text: str) -> str:
+    """A piece of a file, quoted and cut to fit in a message."""
+    return repr(text if len(text) <= 60 else f"{text[:57]}...")
+
+
+def natural_order(text: str) -> list[str | tuple[int, str]]:
+    """A sort key that puts "wing2" before "wing10"."""
+    parts = re.split(r"0*([0-9]+)", text.casefold())
+    return [(len(part), part) if position % 2 else part for position, part in enumerate(parts)]
+
+
+def _unmarked_utf16(data: bytes) -> str | None:
+    head = data[:2000]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 > 4 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
