@@ -9,8 +9,22 @@ and :func:`sample` draws from it.
 
 from gbalign.engine._density import log_density
 from gbalign.engine._diagnostics import diagnose
+from gbalign.engine._evidence import BayesFactor, bayes_factor
 from gbalign.engine._model import Model, Point
+from gbalign.engine._numpyro import bridged_latent, shrinkage_kernel
 from gbalign.engine._results import posterior_tree
 from gbalign.engine._sampling import sample, sample_density
 
-__all__ = ["Model", "Point", "diagnose", "log_density", "posterior_tree", "sample", "sample_density"]
+__all__ = [
+    "BayesFactor",
+    "Model",
+    "Point",
+    "bayes_factor",
+    "bridged_latent",
+    "diagnose",
+    "log_density",
+    "posterior_tree",
+    "sample",
+    "sample_density",
+    "shrinkage_kernel",
+]

@@ -1,73 +1,90 @@
-"""The gradient-bridged density."""
+"""The gradient-bridged density, and the paper's baselines, term by term."""
 
-from dataclasses import dataclass
+from contextlib import nullcontext
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from gbalign.engine._model import Model, Point
-from gbalign.engine._trees import Layout, Tree, flatten, named_leaves
-
-
-def _objective(model: Model, parameters: Tree, latent: Tree, data: Tree) -> Any:
-    value = model.loss(parameters, latent, data) if model.loss else -model.dual(parameters, latent, data)
-    if model.inequalities:
-        value -= jnp.log(flatten(model.inequalities(parameters, latent, data))).sum() / model.barrier_strength
-    return value
-
-
-def _residual(model: Model, point: Point, data: Tree) -> Any:
-    if point.residual is not None:
-        return flatten(point.residual)
-    if model.residual:
-        return flatten(model.residual(point.parameters, point.latent, data))
-    return flatten(jax.grad(_objective, 2)(model, point.parameters, point.latent, data))
-
-
-def _log_density(model: Model, point: Point, data: Tree, strength: Any, calibrate: bool) -> Any:
-    parameters, latent = point[:2]
-    value = model.log_prior(parameters, data) + model.log_likelihood(parameters, latent, data)
-    value += point.log_jacobian - strength * jnp.sum(_residual(model, point, data) ** 2)
-    if calibrate and model.log_calibration:
-        value += model.log_calibration(parameters, latent, data, strength)
-    elif calibrate:
-        layout = Layout.of(latent)
-        hessian = jax.hessian(lambda z: _objective(model, parameters, layout.unflatten(z), data))(
-            flatten(latent)
-        )
-        value += jnp.linalg.slogdet(hessian)[1] + layout.size / 2 * jnp.log(strength / jnp.pi)
-    if model.inequalities:
-        value = jnp.where((flatten(model.inequalities(parameters, latent, data)) > 0).all(), value, -jnp.inf)
-    return value
+from gbalign.engine._subproblem import SubProblem, scalar
+from gbalign.engine._trees import Tree, flatten
 
 
 def log_density(
     model: Model, parameters: Tree, latent: Tree, data: Tree, *, bridge_strength: Any, calibrate: bool = True
 ) -> Any:
-    """The log posterior density, up to a constant."""
-    return _log_density(model, Point(parameters, latent), data, bridge_strength, calibrate)
+    """Evaluate the log posterior density, up to a constant, in the model's printed variables.
+
+    Parameters
+    ----------
+    model : Model
+        The model. Its ``coordinates`` play no part.
+    parameters, latent, data : pytree
+        Where to evaluate it. The parameters must be in their supports, and ``latent`` must meet the equalities.
+    bridge_strength : float
+        The kernel's λ, positive and finite.
+    calibrate : bool, default True
+        Whether to add the model's ``log_calibration``.
+
+    Returns
+    -------
+    float
+        log prior + log g − λ‖∇h‖², with the calibration, or −inf outside the inequalities. It is a NumPy
+        float64, except under ``jax.jit`` or ``jax.grad``, where it is traced in the caller's precision.
+
+    Examples
+    --------
+    >>> from gbalign import engine
+    >>> model = engine.Model(
+    ...     log_prior=lambda beta, y: -(beta**2) / 2,
+    ...     log_likelihood=lambda beta, z, y: -((y - z) ** 2) / 2,
+    ...     loss=lambda beta, z, y: (z - beta) ** 2 / 2,
+    ... )
+    >>> float(engine.log_density(model, 0.0, 1.0, 1.0, bridge_strength=10, calibrate=False))
+    -10.0
+    """
+    arguments = (parameters, latent, data, bridge_strength)
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
+    with nullcontext() if traced else jax.enable_x64(True):
+        point = Point(parameters, latent)
+        problem = SubProblem.of(model, parameters, latent, data)
+        terms = log_terms(model, point, problem, data, bridge_strength, "gradient")
+        if calibrate:
+            terms["log_calibration"] = log_calibration(model, point, problem, data, bridge_strength)
+        value = sum(terms.values())
+        value = jnp.where(problem.feasible(problem.free(latent)), value, -jnp.inf)
+        return value if isinstance(value, jax.core.Tracer) else np.float64(value)
 
 
-@dataclass(frozen=True)
-class ModelDensity:
-    model: Model
-    layout: Layout
-    calibrate: bool
-    straighten: bool
+def log_terms(
+    model: Model, point: Point, problem: SubProblem, data: Tree, bridge_strength: Any, kernel: str | None
+) -> dict[str, Any]:
+    """The terms of the uncalibrated log density, under the names that an error message gives them."""
+    terms = {
+        "log_prior": scalar("log_prior", model.log_prior(point.parameters, data)),
+        "log_likelihood": scalar("log_likelihood", model.log_likelihood(*point[:2], data)),
+        "log_jacobian": scalar("log_jacobian", point.log_jacobian),
+    }
+    if kernel == "gradient":
+        terms["the kernel"] = -bridge_strength * jnp.sum(residual(model, point, problem, data) ** 2)
+    elif kernel == "loss":
+        terms["the kernel"] = -bridge_strength * problem.objective(problem.free(point.latent))
+    return terms
 
-    def point(self, x: Any, context: Tree) -> Point:
-        position = self.layout.unflatten(x)
-        if self.straighten and self.model.coordinates:
-            return self.model.coordinates(position, *context)
-        return Point(*position)
 
-    def log_density(self, x: Any, context: Tree) -> Any:
-        return _log_density(self.model, self.point(x, context), *context, self.calibrate)
+def residual(model: Model, point: Point, problem: SubProblem, data: Tree) -> Any:
+    """The flat vector that the kernel shrinks, from the cheapest source that has it."""
+    if point.residual is not None:
+        return flatten(point.residual)
+    if model.residual:
+        return flatten(model.residual(point.parameters, point.latent, data))
+    return problem.gradient(problem.free(point.latent))
 
-    def describe(self, x: Any, context: Tree) -> tuple[Any, Any]:
-        point, data = self.point(x, context), context[0]
-        statistics = {"residual_norm": jnp.linalg.norm(_residual(self.model, point, data))}
-        if self.model.report:
-            return dict(self.model.report(point.parameters, point.latent, data)), statistics
-        return named_leaves(point.parameters, "parameters") | named_leaves(point.latent, "latent"), statistics
+
+def log_calibration(model: Model, point: Point, problem: SubProblem, data: Tree, bridge_strength: Any) -> Any:
+    """The paper's −log m(β)."""
+    if model.log_calibration:
+        return scalar("log_calibration", model.log_calibration(*point[:2], data, bridge_strength))
+    return problem.log_normaliser(problem.free(point.latent), bridge_strength)

@@ -70,8 +70,8 @@ def _entries(halves: np.ndarray) -> np.ndarray:
     scores = _normal_scores(halves)
     with np.errstate(divide="ignore", invalid="ignore"):
         r_hat = np.fmax(gelman_rubin(scores), gelman_rubin(_normal_scores(np.abs(halves - median))))
-        tail = np.fmin(_sample_size(halves <= low), _sample_size(halves <= high))
-        return np.array([r_hat, _sample_size(scores), tail])
+        tail = np.fmin(sample_size(halves <= low), sample_size(halves <= high))
+        return np.array([r_hat, sample_size(scores), tail])
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
@@ -79,7 +79,8 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
     return ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(draws.shape)
 
 
-def _sample_size(draws: np.ndarray) -> np.ndarray:
+def sample_size(draws: np.ndarray) -> np.ndarray:
+    """The effective sample size of the mean of each entry of `draws`, of shape (chain, draw, ...)."""
     # Antithetic chains can make NumPyro's estimate huge or negative. This is Stan's cap.
     total = draws.shape[0] * draws.shape[1]
     return total / np.maximum(total / effective_sample_size(draws.astype(float)), 1 / np.log10(total))

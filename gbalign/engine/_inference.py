@@ -1,6 +1,6 @@
 """Choose a method and a frame, and draw positions from a target."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -33,8 +33,9 @@ class Options:
     adapt_mass_matrix: bool = True
     check: bool = True
     random_state: Any = 0
-    dims: Any = field(default=None)
-    coords: Any = field(default=None)
+    evidence: bool = False
+    dims: Any = None
+    coords: Any = None
 
     def __post_init__(self) -> None:
         if self.method not in _METHODS:
@@ -78,7 +79,7 @@ def _frame(target: Target, starts: np.ndarray, choice: Any) -> tuple[Gaussian, f
     if choice not in ("auto", "diagonal", "dense"):
         raise ValueError(
             "inverse_mass_matrix must be 'auto', 'diagonal', 'dense' or an array, or else 'projection' or "
-            f"'projection_warmup' for a Model; got {choice!r}."
+            f"'projection_warmup' for a Model with straighten=False; got {choice!r}."
         )
     if choice == "auto" and starts.ndim == 1 and start.size <= _LARGEST_AUTO_HESSIAN:
         mode = find_mode(target, start)

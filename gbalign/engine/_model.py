@@ -1,8 +1,12 @@
 """What a model supplies."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
+from numbers import Real
 from typing import Any, NamedTuple
+
+from numpyro.distributions.constraints import Constraint
 
 from gbalign.engine._trees import Tree
 
@@ -10,17 +14,82 @@ Term = Callable[[Tree, Tree, Tree], Any]
 
 
 class Point(NamedTuple):
-    """What a model's own coordinates make of an unconstrained position."""
+    """What a model's own ``coordinates`` make of an unconstrained position.
+
+    Examples
+    --------
+    For the loss (z − β)²/2, the second coordinate is the residual, in units of the kernel's width:
+
+    >>> from gbalign import engine
+    >>> def coordinates(position, data, bridge_strength):
+    ...     width = (2 * bridge_strength) ** -0.5
+    ...     return engine.Point(position[0], position[0] + width * position[1])
+    >>> coordinates([1.0, 1.0], None, 2.0).latent
+    1.5
+    """
 
     parameters: Tree
+    """The parameters β."""
     latent: Tree
+    """The latent values z."""
     log_jacobian: Any = 0.0
+    """The log determinant of the map, plus the log factor of anything integrated out."""
     residual: Tree = None
+    """The gradient of the loss, if the map already knows it."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Model:
-    """A prior, a likelihood and the sub-problem that the latent values should solve."""
+    """A prior, a likelihood, and the sub-problem that the latent values should solve.
+
+    Each piece is a pure JAX function. ``parameters`` (β), ``latent`` (z) and ``data`` are arrays, or pytrees
+    of them such as dictionaries. Compiled code is kept for as long as the pieces are the same objects, so
+    pass whatever changes between fits in ``data``.
+
+    Parameters
+    ----------
+    log_prior : callable (parameters, data) -> scalar
+        The log prior density of the parameters.
+    log_likelihood : callable (parameters, latent, data) -> scalar
+        The logarithm of the kernel g.
+    loss : callable (parameters, latent, data) -> scalar, optional
+        The loss h, which the latent values should minimise.
+    dual : callable (parameters, latent, data) -> scalar, optional
+        In place of ``loss``, a dual objective, which the latent multipliers should maximise.
+    residual : callable (parameters, latent, data) -> pytree, optional
+        What the kernel shrinks, barrier included, if it is not the automatic gradient with respect to
+        ``latent``. It may stand alone. Such a model is straightened only by its own ``coordinates``.
+    inequalities : callable (parameters, latent, data) -> pytree, optional
+        Constraints on the sub-problem, each entry at least zero. They join the loss as a log barrier.
+    equalities : callable (parameters, latent, data) -> pytree, optional
+        Linear constraints ``A @ latent - b``, each entry zero. They are eliminated, and so hold in every
+        draw. Rows may be redundant, and b, but not A, may depend on the parameters.
+    barrier_strength : float, default 1000
+        The barrier's t. At the barrier's minimum, the loss is at most (number of inequalities)/t above its own.
+    supports : dict of str to numpyro constraint, optional
+        The support of each parameter that is not free, such as ``constraints.positive``. The name of a
+        nested parameter is its dotted path, and that of a bare array is "parameters".
+    coordinates : callable (position, data, bridge_strength) -> Point, optional
+        An exact change of variables, from any unconstrained pytree, to sample in. It answers for the
+        supports and the equalities.
+    log_calibration : callable (parameters, latent, data, bridge_strength) -> scalar, optional
+        What ``calibrate=True`` adds to the log density: the paper's −log m(β). The default,
+        log det H + (d/2) log(λ/π) for a d × d Hessian H, makes the kernel a density of the latent values.
+    report : callable (parameters, latent, data) -> dict, optional
+        The posterior's variables. By default they are the leaves of ``parameters`` and ``latent``.
+
+    Examples
+    --------
+    >>> import jax.numpy as jnp
+    >>> from numpyro.distributions import constraints
+    >>> from gbalign import engine
+    >>> ridge = engine.Model(
+    ...     log_prior=lambda p, data: -p["penalty"],
+    ...     log_likelihood=lambda p, z, data: -jnp.sum((data["held_out"] - z) ** 2) / 2,
+    ...     loss=lambda p, z, data: jnp.sum((data["y"] - z) ** 2 + p["penalty"] * z**2),
+    ...     supports={"penalty": constraints.positive},
+    ... )
+    """
 
     log_prior: Callable[[Tree, Tree], Any]
     log_likelihood: Term
@@ -36,19 +105,42 @@ class Model:
     report: Callable[[Tree, Tree, Tree], Mapping[str, Any]] | None = None
 
     def __post_init__(self) -> None:
-        if self.loss is not None and self.dual is not None:
+        for piece in fields(self):
+            value = getattr(self, piece.name)
+            left_out = value is None and piece.default is None
+            if not (piece.name in ("barrier_strength", "supports") or left_out or callable(value)):
+                raise ValueError(f"{piece.name} must be a function; got {type(value).__name__}.")
+        if self.loss and self.dual:
             raise ValueError("Give loss or dual, not both: the dual objective stands in place of the loss.")
-        if self.loss is None and self.dual is None and self.residual is None:
+        if not (self.loss or self.dual or self.residual):
             raise ValueError("The model has no sub-problem: give loss, dual or residual.")
+        if not (isinstance(self.barrier_strength, Real) and 0 < self.barrier_strength < math.inf):
+            raise ValueError(f"barrier_strength must be positive and finite; got {self.barrier_strength!r}.")
+        if not isinstance(self.supports, Mapping) or not all(
+            isinstance(support, Constraint) for support in self.supports.values()
+        ):
+            raise ValueError(
+                "supports must map names to members of numpyro.distributions.constraints, as in "
+                f"{{'scale': constraints.positive}}; got {self.supports!r}."
+            )
         object.__setattr__(self, "supports", dict(self.supports))
 
     # Compiled code is cached on the model, so two models of the same pieces must be equal.
     def _key(self) -> tuple[Any, ...]:
         pieces = (getattr(self, piece.name) for piece in fields(self) if piece.name != "supports")
-        return (*pieces, *((name, id(support)) for name, support in self.supports.items()))
+        return (*map(identity, pieces), *((name, id(support)) for name, support in self.supports.items()))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and self._key() == other._key()
 
     def __hash__(self) -> int:
         return hash(self._key())
+
+
+def identity(piece: Any) -> Any:
+    """A hashable stand-in for a function, which may be a callable object that cannot be hashed."""
+    try:
+        hash(piece)
+    except TypeError:
+        return id(piece)
+    return piece

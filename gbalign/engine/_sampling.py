@@ -1,32 +1,26 @@
 """Draw from a model's posterior, or from any log density."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 import xarray as xr
 
-from gbalign.engine._density import ModelDensity
+from gbalign.engine._coordinates import Context, ModelDensity
+from gbalign.engine._evidence import check_evidence, log_evidence
 from gbalign.engine._inference import Options, draw
-from gbalign.engine._model import Model
-from gbalign.engine._results import posterior_tree
-from gbalign.engine._target import Target
+from gbalign.engine._model import Model, identity
+from gbalign.engine._projection import PROJECTIONS, with_projection
+from gbalign.engine._results import APPROXIMATIONS, Dims, posterior_tree, warn_unconverged
+from gbalign.engine._start import advice_on_start, chain_starts, prepare
+from gbalign.engine._subproblem import scalar
+from gbalign.engine._target import Target, over_draws
 from gbalign.engine._trees import Layout, Tree, as_numpy, flatten, named_leaves
 
-
-@dataclass(frozen=True)
-class _BareDensity:
-    function: Any
-    report: Any
-    layout: Layout
-
-    def log_density(self, x: Any, data: Tree) -> Any:
-        return self.function(self.layout.unflatten(x), data)
-
-    def describe(self, x: Any, data: Tree) -> tuple[Any, Any]:
-        position = self.layout.unflatten(x)
-        return dict(self.report(position, data)) if self.report else named_leaves(position, "position"), {}
+_LARGEST_EVIDENCE_ERROR = 0.3
 
 
 def sample(
@@ -36,36 +30,239 @@ def sample(
     start: Tree,
     bridge_strength: float = 100.0,
     calibrate: bool = True,
+    kernel: str = "gradient",
     straighten: bool = True,
-    **options: Any,
+    impute: str | Sequence[str] = (),
+    distance_bound: bool = False,
+    method: str = Options.method,
+    n_draws: int = Options.n_draws,
+    n_chains: int = Options.n_chains,
+    n_warmup: int = Options.n_warmup,
+    target_accept: float = Options.target_accept,
+    max_tree_depth: int = Options.max_tree_depth,
+    inverse_mass_matrix: str | np.ndarray = Options.inverse_mass_matrix,
+    adapt_mass_matrix: bool = Options.adapt_mass_matrix,
+    evidence: bool = Options.evidence,
+    dims: Dims | None = None,
+    coords: Mapping[str, Any] | None = None,
+    check: bool = Options.check,
+    random_state: int | np.random.Generator | None = Options.random_state,
 ) -> xr.DataTree:
-    """Draw from a model's posterior."""
-    layout = Layout.of(start[0] if isinstance(start, list) else start)
-    density = ModelDensity(model, layout, calibrate, straighten)
-    return _run(density, (data, float(bridge_strength)), start, Options(**options))
+    """Draw from a model's gradient-bridged posterior.
+
+    The work is done in double precision, whatever JAX's own setting. A second call with the same model and
+    shapes compiles nothing, though the data, λ, the seed and the numbers of draws and chains may differ.
+
+    Parameters
+    ----------
+    model : Model
+        The prior, the likelihood and the sub-problem.
+    data : pytree, optional
+        Numeric arrays, passed to each of the model's functions.
+    start : tuple (parameters, latent), or list of them
+        A point of finite density, which also fixes the structure and shapes. If the model has
+        ``coordinates`` and ``straighten`` is true, it is a position in those. Chains are scattered round the
+        mode that one start leads to. A list gives each chain its own start, and overrides ``n_chains``.
+    bridge_strength : float, default 100
+        The kernel's λ: each entry of the loss's gradient has a spread of about 1/√(2λ). Zero gives the Gibbs
+        posterior, without a kernel, and infinity the exact bridged posterior.
+    calibrate : bool, default True
+        Whether to divide out the gradient kernel's normaliser, which otherwise acts as a prior on the
+        parameters. False gives the density as the paper prints it.
+    kernel : {"gradient", "loss"}, default "gradient"
+        exp(−λ‖∇h‖²), or the Gibbs baseline exp(−λh).
+    straighten : bool, default True
+        Whether to sample in the model's ``coordinates`` or, if it has none, with the gradient of the loss as
+        a coordinate. That is exact for a strictly convex loss, and its cost does not grow with λ. False
+        samples the printed variables, and asks only that the loss be differentiable.
+    impute : str or list of str, optional
+        Keys of ``data`` whose NaNs are missing observations. They are sampled with the rest, and reported as
+        ``{key}_imputed``, labelled by their flat indices.
+    distance_bound : bool, default False
+        Whether to solve the sub-problem at each draw, and add to ``sample_stats`` the ``distance`` to its
+        solution and the ``distance_bound`` of the paper's Theorem 1, infinite where that does not apply.
+    method : {"auto", "nuts", "laplace", "variational"}, default "auto"
+        NUTS, which "auto" means, or a normal approximation in the sampled coordinates.
+    n_draws, n_chains, n_warmup : int, default 500, 4 and 500
+        The draws kept from each chain, the chains, and the transitions that each spends adapting.
+    target_accept : float, default 0.9
+        NUTS's target acceptance rate. Raise it if transitions diverge.
+    max_tree_depth : int, default 10
+        A trajectory has fewer than ``2**max_tree_depth`` steps.
+    inverse_mass_matrix : str or array, default "auto"
+        "auto" begins from the inverse Hessian at the mode, given one start and at most 500 unknowns, and
+        from the identity otherwise. "diagonal" and "dense" are NumPyro's adaptation alone. "projection" and
+        "projection_warmup" are the paper's fixed matrix, with G from the mode or from a pilot chain, and need
+        ``straighten=False``. An array, (size,) or (size, size), follows the flattened position.
+    adapt_mass_matrix : bool, default True
+        Whether warm-up refines that matrix.
+    evidence : bool, default False
+        Whether to estimate the log marginal likelihood, for :func:`bayes_factor`. It and its standard error
+        are ``attrs["log_evidence"]`` and ``attrs["log_evidence_error"]``.
+    dims, coords : dict, optional
+        The names of each variable's axes, and the labels along each axis.
+    check : bool, default True
+        Whether to warn of chains that have not converged.
+    random_state : int, numpy.random.Generator or None, default 0
+        The seed.
+
+    Returns
+    -------
+    xarray.DataTree
+        As from :func:`posterior_tree`. ``sample_stats`` has ``lp`` and the ``residual_norm`` ‖∇h‖ of each draw.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the draws cannot be trusted. The message says what to change.
+
+    Examples
+    --------
+    >>> from gbalign import engine
+    >>> model = engine.Model(
+    ...     log_prior=lambda beta, y: -(beta**2) / 2,
+    ...     log_likelihood=lambda beta, z, y: -((y - z) ** 2) / 2,
+    ...     loss=lambda beta, z, y: (z - beta) ** 2 / 2,
+    ... )
+    >>> tree = engine.sample(model, 4.0, start=(0.0, 0.0), method="laplace")
+    >>> round(float(tree["posterior"]["latent"].mean()))
+    2
+    """
+    arguments = locals()
+    options = Options(**{option.name: arguments[option.name] for option in fields(Options)})
+    if not isinstance(model, Model):
+        raise ValueError(f"model must be an engine.Model; got {type(model).__name__}. Or use sample_density.")
+    if distance_bound and not (model.loss or model.dual):
+        raise ValueError("distance_bound needs the model's loss or dual, to find the exact solution.")
+    rng = np.random.default_rng(random_state)
+    with jax.enable_x64(True):
+        target, starts = prepare(
+            model,
+            data,
+            start,
+            bridge_strength=bridge_strength,
+            kernel=kernel,
+            calibrate=calibrate,
+            straighten=straighten,
+            impute=impute,
+        )
+        starts = starts if isinstance(start, list) else starts[0]
+        projects = isinstance(inverse_mass_matrix, str) and inverse_mass_matrix in PROJECTIONS
+        if projects and not straighten and method not in APPROXIMATIONS:
+            starts, options = with_projection(target, starts, options, rng)
+        tree, positions = _run(target, starts, options, rng)
+        if distance_bound:
+            results = over_draws(lambda x: _distance_and_bound(target.density, x, target.data), positions)
+            for name, values in zip(("distance", "distance_bound"), results, strict=True):
+                tree["sample_stats"][name] = xr.DataArray(values, dims=("chain", "draw"))
+    return tree
 
 
 def sample_density(
-    log_density: Any, data: Tree = None, *, start: Tree, report: Any = None, **options: Any
+    log_density: Callable[[Tree, Tree], Any],
+    data: Tree = None,
+    *,
+    start: Tree,
+    report: Callable[[Tree, Tree], Mapping[str, Any]] | None = None,
+    **options: Any,
 ) -> xr.DataTree:
-    """Draw from any log density."""
-    layout = Layout.of(start[0] if isinstance(start, list) else start)
-    return _run(_BareDensity(log_density, report, layout), data, start, Options(**options))
+    """Draw from any log density on an unconstrained pytree, with the samplers of :func:`sample`.
 
+    Parameters
+    ----------
+    log_density : callable (position, data) -> scalar
+        A pure JAX function. It is compiled once for as long as it is the same object.
+    data : pytree, optional
+        Numeric arrays.
+    start : pytree, or list of them
+        A position of finite density, or a list with one for each chain.
+    report : callable (position, data) -> dict, optional
+        The posterior's variables. By default they are the leaves of the position.
+    **options
+        Those of :func:`sample` from ``method`` onwards, except for the paper's mass matrix.
 
-def _run(density: Any, data: Tree, start: Tree, options: Options) -> xr.DataTree:
-    starts = np.array([flatten(one, np) for one in start]) if isinstance(start, list) else flatten(start, np)
+    Returns
+    -------
+    xarray.DataTree
+        As from :func:`posterior_tree`.
+
+    Examples
+    --------
+    >>> from gbalign import engine
+    >>> tree = engine.sample_density(lambda x, y: -((x - y) ** 2), 3.0, start=0.0, method="laplace")
+    >>> round(float(tree["posterior"]["position"].mean()))
+    3
+    """
+    checked, starts = Options(**options), chain_starts(start)
+    density = _BareDensity(
+        log_density, report, Layout.of(starts[0]), (identity(log_density), identity(report))
+    )
+    flat = np.array([flatten(one, np) for one in starts])
     with jax.enable_x64(True):
         target = Target(density, jax.device_put(as_numpy(data, "data")))
-        if any(np.isinf(target.potential(one)[0]) for one in np.atleast_2d(starts)):
-            raise ValueError("The log density or its gradient is not finite at the start.")
-        draws = draw(target, starts, options, np.random.default_rng(options.random_state))
-        variables, statistics = target.describe(draws.positions)
-    return posterior_tree(
+        if any(np.isinf(target.potential(x)[0]) for x in flat):
+            raise ValueError(
+                f"The log density or its gradient is not finite at the start. {advice_on_start(data)}"
+            )
+        rng = np.random.default_rng(checked.random_state)
+        return _run(target, flat if isinstance(start, list) else flat[0], checked, rng)[0]
+
+
+@dataclass(frozen=True)
+class _BareDensity:
+    function: Any = field(compare=False)
+    report: Any = field(compare=False)
+    layout: Layout
+    identities: tuple[Any, Any]
+
+    def log_density(self, x: Any, data: Tree) -> Any:
+        return scalar("log_density", self.function(self.layout.unflatten(x), data))
+
+    def describe(self, x: Any, data: Tree) -> tuple[Any, Any]:
+        position = self.layout.unflatten(x)
+        return dict(self.report(position, data)) if self.report else named_leaves(position, "position"), {}
+
+
+@partial(jax.jit, static_argnums=0)
+def _distance_and_bound(density: ModelDensity, x: Any, context: Context) -> tuple[Any, Any]:
+    point, problem, _ = density.locate(x, context)
+    return problem.distance_and_bound(problem.free(point.latent))
+
+
+def _run(
+    target: Target, starts: np.ndarray, options: Options, rng: np.random.Generator
+) -> tuple[xr.DataTree, np.ndarray]:
+    """The result, and the positions behind it."""
+    if not starts.size:
+        raise ValueError("There is nothing to sample: the start has no unknowns.")
+    if options.evidence:
+        n_chains = len(starts) if starts.ndim == 2 else options.n_chains
+        check_evidence(options.method, n_chains, options.n_draws, starts.shape[-1])
+    dims, coords = dict(options.dims or {}), dict(options.coords or {})
+    for name, gaps in (target.data.missing if isinstance(target.data, Context) else {}).items():
+        dims.setdefault(f"{name}_imputed", [f"{name}_missing"])
+        coords.setdefault(f"{name}_missing", np.asarray(gaps))
+    # A fault in the report or its labels should show before the sampling, not after it.
+    first = target.describe(np.atleast_2d(starts)[None, :1])[0]
+    axes = {axis: labels for axis, labels in coords.items() if axis not in ("chain", "draw")}
+    posterior_tree(first, method=APPROXIMATIONS[0], dims=dims, coords=axes)
+
+    draws = draw(target, starts, options, rng)
+    variables, statistics = target.describe(draws.positions)
+    tree = posterior_tree(
         variables,
         method=draws.method,
         sample_stats=draws.statistics | statistics,
-        dims=options.dims,
-        coords=options.coords,
+        dims=dims,
+        coords=coords,
         check=options.check,
     )
+    if options.evidence:
+        value, error = log_evidence(target, draws, rng)
+        tree.attrs.update(log_evidence=value, log_evidence_error=error)
+        if options.check and error > _LARGEST_EVIDENCE_ERROR:
+            warn_unconverged(
+                f"The marginal likelihood is unreliable: its logarithm has a standard error of {error:.2g} or "
+                "more. Raise n_draws."
+            )
+    return tree, draws.positions

@@ -1,0 +1,236 @@
+"""Turn a model, its data and a start into a target, or say exactly why that cannot be done."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions.transforms import biject_to
+from scipy.linalg import null_space, pinv
+
+from gbalign.engine._coordinates import Context, Kind, ModelDensity, Position
+from gbalign.engine._model import Model
+from gbalign.engine._newton import is_positive_definite
+from gbalign.engine._target import Target
+from gbalign.engine._trees import Layout, Tree, as_numpy, flatten, named_leaves
+
+_LARGEST_SOLVE = 2000
+
+
+def chain_starts(start: Tree) -> list[Tree]:
+    """The start, or each chain's, in floats of one layout."""
+    starts = [as_numpy(one, "start") for one in (start if isinstance(start, list) else [start])]
+    if len(set(map(Layout.of, starts))) != 1:
+        raise ValueError("A list of starts needs one for each chain, all of the same structure and shapes.")
+    for one in starts:
+        if names := _not_finite(one, "start"):
+            raise ValueError(f"The start is not finite: {names} holds NaN or infinity. Give finite values.")
+    return jax.tree.map(lambda leaf: leaf.astype(float), starts)
+
+
+def prepare(
+    model: Model,
+    data: Tree,
+    start: Tree,
+    *,
+    bridge_strength: float,
+    kernel: str,
+    calibrate: bool,
+    straighten: bool,
+    impute: Sequence[str],
+) -> tuple[Target, np.ndarray]:
+    """The target, and a flat position of finite density for each start."""
+    if not (isinstance(bridge_strength, Real) and float(bridge_strength) >= 0):
+        raise ValueError(f"bridge_strength must be a number from 0 to infinity; got {bridge_strength!r}.")
+    if kernel not in ("gradient", "loss"):
+        raise ValueError(f"kernel must be 'gradient' or 'loss'; got {kernel!r}.")
+    active = kernel if 0 < bridge_strength < np.inf else None
+    kind = _kind(model, active, bridge_strength == np.inf, straighten)
+    calibrate = bool(calibrate) and active == "gradient"
+    data = as_numpy(data, "data")
+    missing, guesses = _gaps(data, impute)
+    context = Context(data, np.float64(bridge_strength), missing)
+
+    starts = chain_starts(start)
+    if kind == "supplied":
+        positions = [Position(one, None, guesses) for one in starts]
+    else:
+        positions = [_plain_position(model, one, guesses) for one in starts]
+        context = context._replace(anchor=starts[0][1])
+        if kind != "plain" and positions[0].latent.size > _LARGEST_SOLVE:
+            raise ValueError(
+                f"Solving the sub-problem takes a dense Hessian, of at most {_LARGEST_SOLVE:,} latent values; "
+                f"this model has {positions[0].latent.size:,}. Give it coordinates of its own, or pass "
+                "straighten=False and a finite bridge_strength."
+            )
+        if model.equalities:
+            context = _eliminate(model, positions[0], context)
+        positions = [one._replace(latent=_coordinate(kind, one.latent, context.basis)) for one in positions]
+
+    density = ModelDensity(model, Layout.of(positions[0]), kind, active, calibrate)
+    target = Target(density, jax.device_put(context))
+    flat = np.array([flatten(one, np) for one in positions])
+    for x in flat:
+        if np.isinf(target.potential(x)[0]):
+            raise ValueError(_explain(density, jnp.asarray(x), target.data))
+    return target, flat
+
+
+def _kind(model: Model, kernel: str | None, exact: bool, straighten: bool) -> Kind:
+    if straighten and model.coordinates:
+        if exact:
+            raise ValueError(
+                "An infinite bridge_strength has no use for the model's coordinates. Pass straighten=False "
+                "and start=(parameters, latent)."
+            )
+        return "supplied"
+    if exact:
+        return "exact"
+    if straighten and kernel == "gradient":
+        return "plain" if model.residual else "residual"
+    return "interior" if straighten and model.inequalities else "plain"
+
+
+def _gaps(data: Tree, impute: Sequence[str]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """For each array to impute, the flat indices of its NaNs and a first guess at them."""
+    missing, guesses = {}, {}
+    for name in [impute] if isinstance(impute, str) else impute:
+        if not isinstance(data, Mapping) or not isinstance(data.get(name), np.ndarray):
+            known = f"its keys are {list(data)}" if isinstance(data, Mapping) else "it is not a dictionary"
+            raise ValueError(f"impute names {name!r}, which is not an array in data: {known}.")
+        absent = np.isnan(data[name])
+        if absent.any():
+            missing[name] = np.flatnonzero(absent)
+            guesses[name] = np.full(absent.sum(), 0.0 if absent.all() else data[name][~absent].mean())
+    return missing, guesses
+
+
+def _plain_position(model: Model, start: Tree, guesses: dict[str, Any]) -> Position:
+    if not (isinstance(start, tuple) and len(start) == 2):
+        raise ValueError(
+            "start must be a tuple (parameters, latent), or a list of them with one for each chain."
+        )
+    parameters, latent = start
+    if not Layout.of(latent).size:
+        raise ValueError("The start has no latent values. A model without any needs only sample_density.")
+    leaves = named_leaves(parameters, "parameters")
+    for name, support in model.supports.items():
+        if name not in leaves:
+            raise ValueError(
+                f"supports names {name!r}, but the parameters are {list(leaves)}. Latent values are "
+                "constrained by inequalities instead."
+            )
+        inside = np.all(support(leaves[name]))
+        leaves[name] = np.asarray(biject_to(support).inv(jnp.asarray(leaves[name])))
+        if not (inside and np.isfinite(leaves[name]).all()):
+            raise ValueError(f"The start of {name!r} is not inside its support, {support}. Move it inside.")
+    unconstrained = jax.tree.unflatten(jax.tree.structure(parameters), list(leaves.values()))
+    return Position(unconstrained, flatten(latent, np), guesses)
+
+
+def _coordinate(kind: Kind, latent: np.ndarray, basis: np.ndarray | None) -> np.ndarray:
+    free = latent if basis is None else latent @ basis
+    return {"plain": free, "residual": 0 * free, "interior": np.arcsinh(free / 2), "exact": free[:0]}[kind]
+
+
+def _eliminate(model: Model, position: Position, context: Context) -> Context:
+    """Add the null space of the equalities, having checked them at the start and at a point near it."""
+    density = ModelDensity(model, Layout.of(position), "plain", None, False)
+    x = flatten(position, np)
+    nearby = x + (0.01 + 0.01 * np.abs(x)) * np.random.default_rng(0).standard_normal(x.size)
+    (matrix, constant), (moved, moved_constant) = (
+        jax.device_get(_linearise_equalities(density, one, context)) for one in (x, nearby)
+    )
+    if not (np.isfinite(matrix).all() and np.isfinite(constant).all()):
+        raise ValueError(f"The equalities are not finite at the start. {advice_on_start(context.data)}")
+    if not np.allclose(matrix, moved, rtol=1e-9, atol=1e-12 * np.abs(matrix).max(initial=0)):
+        raise ValueError(
+            "equalities must be linear, A @ latent - b, with an A that does not depend on the parameters. "
+            "Eliminate other equalities by reparametrising, or give the dual objective."
+        )
+    # Rows of one length keep a constraint in small units from being mistaken for a redundant one.
+    lengths = np.linalg.norm(matrix, axis=1)
+    lengths[lengths == 0] = 1.0
+    rows = matrix / lengths[:, None]
+    basis, inverse = null_space(rows, rcond=1e-12), pinv(rows, rtol=1e-12)
+    for offset in (constant / lengths, moved_constant / lengths):
+        if np.linalg.norm(rows @ (inverse @ offset) - offset) > 1e-8 * np.linalg.norm(offset):
+            raise ValueError(
+                "The constraints are infeasible: the equalities contradict one another, at the start or for "
+                "parameters near it. Remove or correct those that conflict."
+            )
+    if not basis.size:
+        raise ValueError("The equalities fix every latent value, which leaves no sub-problem. Remove some.")
+    return context._replace(basis=basis, pseudo_inverse=inverse / lengths)
+
+
+@partial(jax.jit, static_argnums=0)
+def _linearise_equalities(density: ModelDensity, x: Any, context: Context) -> tuple[Any, Any]:
+    point, problem, data = density.setting(x, context)
+    equalities, latent = density.model.equalities, density.layout.unflatten(x).latent
+    assert equalities is not None
+
+    def values(flat: Any) -> Any:
+        return flatten(equalities(point.parameters, problem.layout.unflatten(flat), data))
+
+    return jax.jacfwd(values)(latent), values(jnp.zeros_like(latent))
+
+
+def _explain(density: ModelDensity, x: Any, context: Context) -> str:
+    """Why the density or its gradient is not finite at `x`."""
+    point, problem, data = density.setting(x, context)
+    advice = advice_on_start(data)
+    if density.kind != "supplied":
+        free = density.layout.unflatten(x).latent if density.kind == "plain" else problem.free(point.latent)
+        if not np.isfinite(problem.slack(free)).all():
+            return f"The inequalities are not finite at the start. {advice}"
+        if not problem.feasible(free):
+            free = problem.interior().solve(free, free)
+            if not problem.feasible(free):
+                return (
+                    "The constraints are infeasible: at the starting parameters, no latent value was found "
+                    "strictly inside the inequalities. Correct them or start elsewhere, and write a pair "
+                    "that pins a value as an equality."
+                )
+            if density.kind == "plain":
+                return "The latent start is not strictly inside the inequalities. Move it inside."
+        if not density.model.residual:
+            if not (np.isfinite(problem.objective(free)) and np.isfinite(problem.gradient(free)).all()):
+                return f"The loss or its gradient is not finite at the start. {advice}"
+            solves = density.kind in ("residual", "exact")
+            unsolved = solves and np.isnan(flatten(density.locate(x, context)[0].latent)).any()
+            if unsolved or (density.calibrate and np.isinf(problem.log_determinant(free))):
+                return _explain_unsolved(problem.hessian(free))
+    for name, value in density.terms(x, context).items():
+        if not np.isfinite(value):
+            return f"The log density is not finite at the start: {name} is {float(value)}. {advice}"
+    return f"The gradient of the log density is not finite at the start. {advice}"
+
+
+def _explain_unsolved(hessian: Any) -> str:
+    if not is_positive_definite(hessian, jnp.linalg.cholesky(hessian)):
+        return (
+            "The Hessian of the loss in the latent values is singular or indefinite, so the sub-problem has no "
+            "unique minimum near the start. Add a penalty or a constraint that settles the free directions, "
+            "or pass straighten=False and calibrate=False."
+        )
+    return (
+        "Newton's method found no minimum of the sub-problem at the start. Check that the loss is bounded "
+        "below, twice differentiable and not singular at its minimum, or start nearer the solution."
+    )
+
+
+def advice_on_start(data: Tree) -> str:
+    """What to do about a density that is not finite."""
+    if names := _not_finite(data, "data"):
+        return f"In the data, {names} holds NaN or infinity: remove those, or impute NaN with sample(impute=...)."
+    return "Start where every term is finite and smooth, and declare constrained parameters in supports."
+
+
+def _not_finite(tree: Tree, default: str) -> str:
+    return ", ".join(
+        repr(name) for name, leaf in named_leaves(tree, default).items() if not np.isfinite(leaf).all()
+    )
