@@ -1,0 +1,163 @@
+"""Read and check the classifier's input and options."""
+
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from gbalign.estimators.annotated import is_anndata, listing, obs_column, representation
+
+MAX_RANK = 10_000
+MAX_CLASSES = 1_000
+_MAX_DENSE_VALUES = 250_000_000
+# Squared distances, and their ratios to a bandwidth, must stay within floating point.
+LARGEST_VALUE = 1e50
+_EMBEDDINGS = ("X_gbalign", "X_pca", "pca")
+
+
+class Source(NamedTuple):
+    """Where the training rows came from."""
+
+    row_names: np.ndarray | None = None
+    representation: str | None = None
+    variable_names: np.ndarray | None = None
+
+
+def read_training(X: Any, y: Any, label_key: str | None, use_rep: str | None) -> tuple[Any, Any, Source]:
+    """The rows and labels of an AnnData or a table, ready for scikit-learn's checks."""
+    if not is_anndata(X):
+        names = _plain_names(X.index) if isinstance(X, pd.DataFrame) else None
+        return X, checked_labels(y), Source(names)
+    labels = checked_labels(annotated_labels(X, label_key) if y is None else y)
+    key = _default_representation(X) if use_rep is None else use_rep
+    source = Source(_plain_names(X.obs_names), key, _plain_names(X.var_names) if key == "X" else None)
+    return _dense_representation(X, key), labels, source
+
+
+def read_query(adata: Any, source: Source, use_rep: str | None) -> Any:
+    """The rows of an AnnData, in the representation that was fitted unless `use_rep` names another."""
+    key = use_rep or source.representation or _default_representation(adata)
+    fitted = source.variable_names
+    if key == "X" and fitted is not None and not np.array_equal(fitted, _plain_names(adata.var_names)):
+        raise ValueError(
+            f"The {adata.n_vars:,} variables of this AnnData are not the {len(fitted):,} that were fitted, in "
+            "the same order. Select them first, with query[:, reference.var_names]."
+        )
+    return _dense_representation(adata, key)
+
+
+def _plain_names(index: pd.Index) -> np.ndarray:
+    # Integers or text, which a saved model and xarray can both hold.
+    values = index.to_numpy()
+    return values.copy() if values.dtype.kind in "iu" else np.array([str(name) for name in index])
+
+
+def _default_representation(adata: Any) -> str:
+    return next((key for key in _EMBEDDINGS if key in adata.obsm), "X")
+
+
+def _dense_representation(adata: Any, key: str) -> Any:
+    values = representation(adata, key)
+    if isinstance(values, np.ndarray | pd.DataFrame):
+        return values
+    if values.shape[0] * values.shape[1] > _MAX_DENSE_VALUES:
+        raise ValueError(
+            f"use_rep={key!r} has {values.shape[0]:,} × {values.shape[1]:,} values, and the classifier makes "
+            f"at most {_MAX_DENSE_VALUES:,} dense. Set use_rep to an embedding in adata.obsm, such as a PCA."
+        )
+    values = values.compute() if hasattr(values, "compute") else values[:]
+    return values.toarray() if sparse.issparse(values) else values
+
+
+def annotated_labels(adata: Any, label_key: str | None) -> pd.Series:
+    """The column of labels."""
+    if label_key is None:
+        raise ValueError("Set label_key to the column of adata.obs that holds the classes, or pass y.")
+    return obs_column(adata, label_key, "label_key")
+
+
+def checked_labels(labels: Any) -> Any:
+    """Refuse labels that are missing, which scikit-learn reports obscurely for text."""
+    if labels is None or sparse.issparse(labels):
+        return labels
+    if isinstance(labels, list | tuple):
+        missing = pd.isna(np.array(labels, dtype=object))
+    else:
+        labels = np.asarray(labels)
+        missing = pd.isna(labels)
+    if np.any(missing):
+        raise ValueError(
+            f"Input y contains NaN: {np.sum(missing):,} of {np.size(missing):,} labels are missing. "
+            "Fit on the labelled rows, and predict the others."
+        )
+    values = np.asarray(labels)
+    if values.dtype == object:
+        texts = sum(isinstance(value, str) for value in values.flat)
+        if 0 < texts < values.size:
+            raise ValueError("The labels mix text with other values. Convert them all to text.")
+    return values
+
+
+def encode_classes(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The classes, and the zeros and ones that each curve is fitted to, (k, n)."""
+    classes, codes = np.unique(labels, return_inverse=True)
+    if len(classes) == 1:
+        raise ValueError(
+            f"The labels hold only one class, {listing(classes)}. A classifier needs rows of at least two."
+        )
+    if len(classes) > MAX_CLASSES:
+        raise ValueError(
+            f"The labels hold {len(classes):,} classes, and the limit is {MAX_CLASSES:,}. "
+            "Check that they are classes and not names of rows, or merge the rarest."
+        )
+    curves = np.arange(len(classes)) if len(classes) > 2 else np.array([1])
+    return classes, (codes == curves[:, None]).astype(float)
+
+
+def centre_of(X: np.ndarray) -> np.ndarray:
+    """A point among the rows, from which distances keep their precision."""
+    if np.abs(X).max() > LARGEST_VALUE:
+        raise ValueError(f"X has values beyond ±{LARGEST_VALUE:g}. Rescale it, or remove those rows.")
+    return np.median(X, axis=0)
+
+
+def checked_bandwidth(typical: float) -> float:
+    """Refuse rows so close together that their squared distances underflow."""
+    if typical < LARGEST_VALUE**-2:
+        raise ValueError(f"The rows of X typically differ by less than {1 / LARGEST_VALUE:g}. Rescale it.")
+    return typical
+
+
+def resolve_rank(max_rank: Any, n_rows: int, n_distinct: int, n_curves: int) -> int:
+    """The number of anchors."""
+    if isinstance(max_rank, str) and max_rank == "auto":
+        # A factorisation costs rows × rank² for each curve. Small problems get a fixed allowance of that,
+        # large ones a fixed allowance for each row, and the very largest a gigabyte of features.
+        rank = np.sqrt(max(2e9 / n_rows, 1e6) / n_curves)
+        return int(min(max(min(rank, 1.25e8 / n_rows), 256), n_distinct))
+    if max_rank is not None and (not isinstance(max_rank, Integral) or max_rank is True or int(max_rank) < 1):
+        raise ValueError(f"max_rank must be 'auto', None or a positive integer; got {max_rank!r}.")
+    rank = n_distinct if max_rank is None else min(int(max_rank), n_distinct)
+    if rank > MAX_RANK:
+        raise ValueError(
+            f"max_rank={max_rank!r} asks for a kernel of rank {rank:,}, and the limit is {MAX_RANK:,}. "
+            "Use max_rank='auto'."
+        )
+    return rank
+
+
+def resolve_strength(bridge_strength: Any) -> float:
+    """λ as a number."""
+    if isinstance(bridge_strength, str) and bridge_strength == "auto":
+        return 1000.0
+    if not isinstance(bridge_strength, Real) or not 0 < float(bridge_strength) < np.inf:
+        raise ValueError(f"bridge_strength must be 'auto' or a positive number; got {bridge_strength!r}.")
+    return float(bridge_strength)
+
+
+def check_level(level: Any) -> None:
+    """Refuse a credible level that is not a probability."""
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.9; got {level!r}.")
