@@ -4,6 +4,7 @@ import io
 import json
 import math
 import os
+import tokenize
 import zipfile
 from typing import Any
 
@@ -51,6 +52,8 @@ def read_archive(path: str | os.PathLike[str]) -> dict[str, Any]:
             EOFError,
             OSError,
             RuntimeError,
+            SyntaxError,
+            tokenize.TokenError,
         ) as error:
             raise damaged(path, error) from error
     raise FileFormatError(

@@ -13,6 +13,8 @@ def check_writable(path: str | os.PathLike[str]) -> Path:
     target = Path(path).resolve()
     if target.is_dir():
         raise IsADirectoryError(f"Cannot write {path}: it is a folder. Give a file name.")
+    if target.exists() and not target.is_file():
+        raise OSError(f"Cannot write {path}: it is not a regular file. Give a file name.")
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: its folder does not exist. Create the folder first.")
     if not os.access(target.parent, os.W_OK):

@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 
-from gbalign.io._table import find_column, without_unit
+from gbalign.io._table import column_key, without_unit
 from gbalign.io._text import natural_order
 
 SPECIMEN = (
@@ -19,15 +19,17 @@ _AXIS_FIRST = re.compile(r"([xyz])(?:[\s._-]+|(?=[0-9]))(.+)", re.IGNORECASE)
 _AXIS_LAST = re.compile(
     r"(.*[^\s._-])(?:[\s._-]+|(?<=[0-9])|(?-i:(?<=[a-z])(?=[XYZ])))([xyz])", re.IGNORECASE
 )
-_NUMBERED = re.compile(r"(rawcoord|proccoord|coords?|v|x)[\s._]*[0-9]+", re.IGNORECASE)
+_NUMBERED = re.compile(r"(rawcoord|proccoord|coords?|v|x)[0-9]+")
 
 
 def axis_columns(header: Sequence[str]) -> tuple[list[int], str | None]:
     """The columns x, y and perhaps z of a table with a row per landmark, and their anatomical system."""
+    keys = [re.sub(r"coord(inate)?|pos(ition)?", "", column_key(cell)) for cell in header]
     for axes, system in (("xyz", None), ("xy", None), ("lps", "LPS"), ("ras", "RAS")):
-        found = [find_column(header, [axis, f"{axis}coord", f"coord{axis}", f"pos{axis}"]) for axis in axes]
-        if None not in found:
-            return [column for column in found if column is not None], system
+        found = [[column for column, key in enumerate(keys) if key == axis] for axis in axes]
+        if all(found):
+            # R calls its column of row numbers X, so of two such the one beside y is the coordinate.
+            return [min(claims, key=lambda column: abs(column - found[1][0])) for claims in found], system
     return [], None
 
 
@@ -59,8 +61,8 @@ def flat_columns(header: Sequence[str]) -> list[int]:
     """Columns that number the coordinates straight through, as MorphoJ's "RawCoord1" or R's "V1" do."""
     families = defaultdict(list)
     for column, cell in enumerate(header):
-        if match := _NUMBERED.fullmatch(cell):
-            families[match[1].lower()].append(column)
+        if match := _NUMBERED.fullmatch(column_key(cell)):
+            families[match[1]].append(column)
     columns = families.get("rawcoord") or max(families.values(), key=len, default=[])
     return sorted(columns, key=lambda column: natural_order(header[column])) if len(columns) > 1 else []
 

@@ -69,12 +69,11 @@ def _other_columns(table: Table, header: list[str], used: set[int | None]) -> di
 def _wide(table: Table, header: list[str], columns: list[int], points: np.ndarray) -> list[Record]:
     id_column = find_column(header, ["id", *SPECIMEN])
     if id_column is None:
-        # Failing a known name, the first column with text in it names the specimens.
-        id_column = next((column for column in range(min(columns)) if any(table.text(column))), None)
+        # Failing a known name, the first column that tells the specimens apart names them.
+        distinct = (column for column in range(min(columns)) if len(set(table.text(column))) == len(points))
+        id_column = next(distinct, None)
     ids = [None] * len(points) if id_column is None else table.text(id_column)
-    # A first column that repeats itself is a classifier too.
-    taken = id_column if find_column(header, SPECIMEN) is not None or len(set(ids)) == len(ids) else None
-    others = _other_columns(table, header, {taken, *columns})
+    others = _other_columns(table, header, {id_column, *columns})
     return [
         Record(table.file, row.line, points[index], ids[index], {key: others[key][index] for key in others})
         for index, row in enumerate(table.rows)
@@ -178,6 +177,8 @@ def _match_by_label(table: Table, records: list[Record], members: list[list[int]
 
 def _without_header(table: Table, n_dims: int | None) -> list[Record]:
     """Names, if any, and then numbers: a landmark on each row if there are two or three, else a specimen."""
+    if _numbers_the_columns(table):
+        table = replace(table, rows=table.rows[1:])
     first = table.rows[0]
     filled = [column for column in range(len(first.cells)) if any(table.text(column))]
     # A column is text only if no cell in it is a number, so that a slip of the hand is reported.
@@ -200,6 +201,16 @@ def _without_header(table: Table, n_dims: int | None) -> list[Record]:
     return [Record(table.file, first.line, values, names=names)]
 
 
+def _numbers_the_columns(table: Table) -> bool:
+    """Whether the first row is 0, 1, 2, ... or 1, 2, 3, ..., as pandas heads the columns of an array."""
+    top = [cell for cell in table.rows[0].cells if is_number(cell)]
+    counts_up = len(top) > 1 and top in ([str(start + step) for step in range(len(top))] for start in (0, 1))
+    # Among whole numbers, or as the single point (0, 1), such a row may well be data.
+    below = [cell for row in table.rows[1:] for cell in row.cells[-len(top) :]]
+    has_fractions = bool(below) and not any(cell.lstrip("-").isdecimal() for cell in below)
+    return counts_up and (not table.rows[0].cells[0] or (len(top) > 3 and has_fractions)) and bool(below)
+
+
 def _holds_names(table: Table, columns: list[int], n_dims: int | None) -> bool:
     """Whether the first column, which has numbers in it, numbers the rows and is not a coordinate."""
     cells = table.text(0)
@@ -217,6 +228,6 @@ def _holds_names(table: Table, columns: list[int], n_dims: int | None) -> bool:
     ):
         raise table.file.error(
             table.rows[0].line,
-            f"The first column may hold names or coordinates. Pass n_dims, or add a header.",
+            "The first column may hold names or coordinates. Pass n_dims, or add a header.",
         )
     return counts_up and not n_dims

@@ -61,7 +61,7 @@ def read_landmarks(
         Whether to multiply by the ``SCALE=`` of TPS files. "auto" does if every specimen has one, and
         warns and scales none if only some do. True makes a specimen without one an error.
     missing : "auto", float, list of float or None
-        The code of a missing landmark, on all its axes. "auto" takes ``-1 -1`` among the pixels of a TPS
+        The code of a missing landmark. "auto" takes ``-1 -1`` among the pixels of a TPS
         file as missing, and warns of any other likely code. None means that there are no codes.
         ``NA``, empty cells and a code in an NTS header are always missing.
     curves : "auto" or bool
@@ -182,7 +182,9 @@ def _codes(missing: Any) -> list[float] | None:
 
 
 def _detect(file: TextFile) -> str:
-    head = file.text[:20_000]
+    # Below the first line of a table, anything may be a specimen's name.
+    is_table = file.path.suffix.lower() in (".csv", ".tsv")
+    head = file.text.lstrip().partition("\n")[0] if is_table else file.text[:20_000]
     for kind, signature in _SIGNATURES.items():
         if re.search(signature, head, flags=re.IGNORECASE | re.MULTILINE):
             return kind

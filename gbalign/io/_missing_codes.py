@@ -12,42 +12,34 @@ _PIXELS = 20
 
 
 def blank_missing(records: list[Record], codes: Sequence[float] | None, *, from_tps: bool) -> None:
-    """Set to NaN each point that lacks a coordinate, or has the same one of `codes` on every axis.
+    """Set to NaN each point of one file that lacks a coordinate or holds one of `codes`.
 
     If `codes` is None they are found from the data, and any that is in doubt is reported on the file.
     """
     blocks = [(record, points) for record in records for points in (record.points, *record.curves)]
-    if codes is None and len({points.shape[1] for _, points in blocks}) == 1:
-        codes = _find_codes(blocks, from_tps=from_tps)
-    for _, points in blocks:
-        points[np.isnan(points).any(axis=1) | _is_coded(points, codes or [])] = np.nan
-
-
-def _is_coded(points: np.ndarray, codes: Sequence[float]) -> np.ndarray:
-    return (points[:, :, None] == np.asarray(codes)).all(axis=1).any(axis=1)
-
-
-def _find_codes(blocks: list[tuple[Record, np.ndarray]], *, from_tps: bool) -> list[float]:
-    points = np.vstack([block for _, block in blocks])
-    suspect = _is_coded(points, _USUAL_CODES)
-    real = points[~suspect & ~np.isnan(points).any(axis=1)]
+    values = np.concatenate([points.ravel() for _, points in blocks])
+    is_suspect = np.isin(values, _USUAL_CODES if codes is None else codes)
+    real = values[~is_suspect & ~np.isnan(values)]
     low, high = (float(real.min()), float(real.max())) if real.size else (-np.inf, np.inf)
-    codes = []
-    for code in np.unique(points[suspect, 0]).tolist():
-        if code == -1 and from_tps and low >= 0 and high >= _PIXELS:
-            # This is tpsDig's own code, and no pixel has a negative position.
-            codes.append(code)
-            continue
-        is_far = not low - 2 * (high - low) <= code <= high + 2 * (high - low)
-        is_code = is_far or (code < 0 <= low and high >= _PIXELS)
-        count = _is_coded(points, [code]).sum()
-        record = next(record for record, block in blocks if _is_coded(block, [code]).any())
-        record.file.doubt(
-            record.line,
-            f"A point with {code:g} on every axis may be missing or real. All {count} such points, the first "
-            f"in the specimen that starts here, are read as {'missing' if is_code else 'real'}. "
-            f"Pass missing={code:g} or missing=None to say which.",
-        )
-        if is_code:
-            codes.append(code)
-    return codes
+    in_pixels = low >= 0 and high >= _PIXELS
+
+    for code in np.unique(values[is_suspect]).tolist():
+        # On one axis alone, a code counts only where no real coordinate could be.
+        is_far = abs(code) >= 99 and not low - 2 * (high - low) <= code <= high + 2 * (high - low)
+        coded = [(np.any if is_far else np.all)(points == code, axis=1) for _, points in blocks]
+        is_missing = codes is not None or is_far or (code < 0 and in_pixels)
+        # -1 is tpsDig's own code, and no pixel has a negative position.
+        is_certain = codes is not None or (code == -1 and from_tps and in_pixels)
+        holders = [record for (record, _), rows in zip(blocks, coded, strict=True) if rows.any()]
+        if holders and not is_certain:
+            holders[0].file.doubt(
+                holders[0].line,
+                f"{code:g} may be a code for a missing landmark or a real coordinate. It is read as "
+                f"{'missing' if is_missing else 'real'} in {sum(map(np.sum, coded))} landmarks, first in the "
+                f"specimen that starts here. Pass missing={code:g} or missing=None to say which it is.",
+            )
+        for (_, points), rows in zip(blocks, coded, strict=True):
+            points[rows & is_missing] = np.nan
+    if np.isnan(values).any():
+        for _, points in blocks:
+            points[np.isnan(points).any(axis=1)] = np.nan

@@ -3,7 +3,7 @@
 import re
 from itertools import groupby
 
-from gbalign.io._numbers import parse_count, parse_numbers, split_values
+from gbalign.io._numbers import is_number, parse_count, parse_numbers, split_values
 from gbalign.io._specimens import Record
 from gbalign.io._text import TextFile, shown
 
@@ -74,7 +74,7 @@ def _count(file: TextFile, sections: dict[str, _Lines], name: str) -> int:
 def _point_rows(file: TextFile, lines: _Lines, n: int, k: int, dims: int) -> list[tuple[int, list[str]]]:
     rows = [(line, split_values(text.split("'")[0], at_least=dims)) for line, text in _content(lines)]
     for line, row in rows:
-        if len(row) != dims:
+        if len(row) < dims or any(map(is_number, row[dims : dims + 1])):
             raise file.error(line, f"Expected {dims} coordinates; found {shown(' '.join(row))}.")
     # A comment usually heads each individual, which shows which of them has the wrong length.
     blocks = [list(run) for comment, run in groupby(lines, lambda line: line[1][0] == "'") if not comment]
@@ -86,7 +86,7 @@ def _point_rows(file: TextFile, lines: _Lines, n: int, k: int, dims: int) -> lis
             rows[min(n * k, len(rows) - 1)][0],
             f"{n} individuals with {k} landmarks need {n * k} lines of points, but there are {len(rows)}.",
         )
-    return rows
+    return [(line, row[:dims]) for line, row in rows]
 
 
 def _one_each(file: TextFile, sections: dict[str, _Lines], name: str, n: int) -> _Lines:

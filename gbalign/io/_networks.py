@@ -13,6 +13,8 @@ _SIGNATURES = {
     "dimacs": r"^[^\S\n]*p[^\S\n]+(max|min|sp|asn|edge)[^\S\n]+\S+[^\S\n]+\S",
     "tntp": r"^[^\S\n]*<(number of|end of metadata)",
 }
+_NO_NAME = ("NA", "NaN", "nan", "N/A", "n/a", "NULL", "#N/A", "#REF!", "#VALUE!", "#DIV/0!")
+_FLOAT = re.compile(r"[0-9]{1,15}(\.0+)?(e\+[0-9]+)?")
 _SUFFIXES = {".max": "dimacs", ".dimacs": "dimacs", ".tntp": "tntp"}
 
 
@@ -105,11 +107,18 @@ def check_columns(columns: Sequence[str] | None) -> None:
 
 
 def _doubt_spellings(file: TextFile, edges: Edges) -> None:
-    spellings: dict[str, str] = {}
+    """Warn of a node that may be another one spelled differently, or an empty cell."""
+    spellings: dict[str | float, str] = {}
     for line, *ends in zip(edges.lines, edges.tails, edges.heads, strict=True):
         for name in ends:
-            other = spellings.setdefault("".join(name.casefold().split()), name)
-            if other != name:
+            key = "".join(name.casefold().split())
+            other = spellings.setdefault(float(key) if _FLOAT.fullmatch(key) else key, name)
+            if name in _NO_NAME:
+                file.doubt(
+                    line, f"{shown(name)} is read as the name of a node. Remove the row if it has none."
+                )
+                return
+            if other.removesuffix(".0") != name.removesuffix(".0"):
                 file.doubt(
                     line, f"{shown(name)} and {shown(other)} are read as two nodes. If one, spell it one way."
                 )

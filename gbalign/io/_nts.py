@@ -12,7 +12,7 @@ from gbalign.io._text import TextFile, shown
 HEADER = re.compile(
     r"([0-9])[ \t]+([0-9]+)([LBE]?)[ \t]+([0-9]+)(L?)[ \t]+([01])(?![\w.])(.*)", flags=re.IGNORECASE
 )
-COMMENTS = ('"', "'", "#")
+COMMENTS = ('"', "'", "# ")
 
 
 def read_nts(file: TextFile, n_dims: int | None) -> list[Record]:

@@ -10,7 +10,7 @@ from gbalign.io._text import TextFile, shown
 
 _MISSING = frozenset(["", "na", "nan", "n/a", "#n/a", "<na>", "null", "none", "missing", "?", ".", "-"])
 _INFINITE = frozenset(["inf", "+inf", "infinity", "∞"])
-_TO_ASCII = str.maketrans("−–\xa0\u202f\u2009’dD", "--   'ee")
+_TO_ASCII = str.maketrans("−–’dD", "--'ee")
 _NOT_PLAIN = re.compile(r"[^0-9eE.+\-]")
 _EITHER_WAY = re.compile(r"[+\-−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _WITH_MARK = {

@@ -74,7 +74,7 @@ def _markup(file: TextFile, markup: Any, lines: Iterator[int]) -> Record:
     for index, control in enumerate(controls):
         position = _field(control, "position")
         places.append(next(lines, 1) if position is not None else places[-1] if places else 1)
-        if str(_field(control, "positionStatus") or "defined").lower() != "defined":
+        if str(_field(control, "positionStatus")).lower() in ("undefined", "preview", "missing"):
             continue
         is_triple = isinstance(position, list) and len(position) == 3
         if not is_triple or not all(x is None or (type(x) is float and not np.isinf(x)) for x in position):

@@ -33,8 +33,7 @@ def unguard(cell: str) -> str:
     """The text that `guard`, or the common ``="007"``, protects."""
     if cell.startswith("'") and _AT_RISK.fullmatch(cell[1:]):
         return cell[1:]
-    formula = re.fullmatch(r'="([^"]*)"', cell)
-    return formula[1] if formula else cell
+    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') and cell.count('"') == 2 else cell
 
 
 def write_table(path: StrPath, table: "pd.DataFrame", *, separator: str = ",") -> None:

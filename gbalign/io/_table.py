@@ -9,13 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gbalign.io._numbers import is_number, parse_numbers
+from gbalign.io._numbers import is_number, is_value, parse_numbers
 from gbalign.io._spreadsheet import unguard
-from gbalign.io._text import TextFile
+from gbalign.io._text import TextFile, shown
 
 # A comma may be a decimal mark and a blank may be part of a name, so those two come last.
 _SEPARATORS = "\t;|, "
 _ROWS_SEARCHED = 100
+_UNIT = re.compile(r"[(\[].*[)\]]|[cmuµ]?m|px|pixels?|units?|(?!n/a)\w+/\w+", re.IGNORECASE)
+_TOTAL = re.compile(r"(grand )?(totals?|sum|average):?", re.IGNORECASE)
 
 
 class Row(NamedTuple):
@@ -64,13 +66,16 @@ def read_table(file: TextFile, is_header: Callable[[list[str]], bool], *, ragged
     """
     separator, first, known = _find_header(file, is_header) or _find_bulk(file)
     top, *below = _rows(file, separator, start=first)
-    has_header = known or not any(map(is_number, top.cells))
+    top = _unmarked(top, separator)
+    has_header = known or not _is_data(top)
     rows = [row for row in below if not _is_comment(row) and not (has_header and row.cells == top.cells)]
     if not has_header:
         rows.insert(0, top)
-    elif not rows:
+    elif rows and _is_units(rows[0]):
+        del rows[0]
+    if not rows:
         raise file.error(top.line, "The table has a header but no rows.")
-    elif not ragged and separator != "," and _has_row_names(top, rows):
+    if has_header and not ragged and separator != "," and _has_row_names(top, rows):
         top = Row(top.line, ["", *top.cells])
     for line, cells in [] if ragged else rows:
         if any(cells[len(top.cells) :]):
@@ -79,6 +84,10 @@ def read_table(file: TextFile, is_header: Callable[[list[str]], bool], *, ragged
                 f"The row has {len(cells)} cells, but line {top.line} has {len(top.cells)}. "
                 f"Put quotes around any name or number that holds the separator {separator!r}.",
             )
+    if len(rows) > 1 and _TOTAL.fullmatch(last := next(filter(None, rows[-1].cells))):
+        file.doubt(
+            rows[-1].line, f"The row {shown(last)} is read as data. Remove it if it sums up the others."
+        )
     return Table(file, separator, top if has_header else None, rows)
 
 
@@ -132,7 +141,7 @@ def _first_rows(file: TextFile, separator: str) -> Iterator[Row]:
 
 def _find_header(file: TextFile, is_header: Callable[[list[str]], bool]) -> tuple[str, int, bool] | None:
     for separator in _SEPARATORS:
-        rows = list(_first_rows(file, separator))
+        rows = [_unmarked(row, separator) for row in _first_rows(file, separator)]
         for position, row in enumerate(rows):
             # A sentence such as "x and y in mm" is not a header: no row under it is as wide.
             below = rows[position + 1 : position + 4]
@@ -147,25 +156,37 @@ def _find_bulk(file: TextFile) -> tuple[str, int, bool]:
     best = (0, "", 0)
     for separator in _SEPARATORS:
         rows = [row for row in _first_rows(file, separator) if len(row.cells) > 1 and not _is_comment(row)]
+        data = list(filter(_is_data, rows))
         # Splitting "1,5 2,5" at its commas leaves "5 2", which is neither a number nor a name.
-        clean = [row for row in rows if not any(re.fullmatch(r"\d+[\s;]+[-+]?\d+", c) for c in row.cells)]
-        data = [row for row in clean if any(map(is_number, row.cells))]
-        if len(data) > best[0]:
-            width = Counter(len(row.cells) for row in data).most_common(1)[0][0]
-            above = [
-                row for row in rows if row.line < data[0].line and sum(map(bool, row.cells)) >= width - 1
-            ]
-            header = [row for row in above[-1:] if sum(map(bool, row.cells)) > 1]
-            best = (len(data), separator, [*header, *data][0].line)
+        n_clean = sum(not any(re.fullmatch(r"\d+[\s;]+[-+]?\d+", cell) for cell in row.cells) for row in data)
+        if n_clean > best[0]:
+            width = Counter(sum(map(bool, row.cells)) for row in data).most_common(1)[0][0]
+            above = [row for row in rows if row.line < data[0].line][-1:]
+            header = [row for row in above if sum(map(bool, row.cells)) >= max(width - 1, 2)]
+            best = (n_clean, separator, [*header, *data][0].line)
     if not best[0]:
         line = next(file.lines(), (1, ""))[0]
         raise file.error(line, "The file is in no known format: it has no table of numbers.")
     return best[1], best[2], False
 
 
+def _unmarked(row: Row, separator: str) -> Row:
+    """A header such as "# u v capacity", without the mark that would count as a column."""
+    return Row(row.line, row.cells[1:]) if separator == " " and row.cells[0] == "#" and row.cells[1:] else row
+
+
 def _is_comment(row: Row) -> bool:
     # "#12" with cells beside it is a specimen's number.
     return row.cells[0].startswith("#") and (row.cells[0][1:2] in " #" or not any(row.cells[1:]))
+
+
+def _is_data(row: Row) -> bool:
+    return any(map(is_number, row.cells)) or sum(map(is_value, filter(None, row.cells))) > 1
+
+
+def _is_units(row: Row) -> bool:
+    units = [cell for cell in row.cells if cell not in ("", "-")]
+    return all(map(_UNIT.fullmatch, units)) and (len(units) > 1 or not row.cells[0])
 
 
 def _has_row_names(header: Row, rows: list[Row]) -> bool:

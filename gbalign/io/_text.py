@@ -3,6 +3,7 @@
 import codecs
 import os
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -26,6 +27,12 @@ _CONTAINERS = {
 }
 # Other code pages, read as Windows-1252, show runs of accents or symbols that Western names lack.
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|[^\x00-\x7fÀ-ÏÑ-ÖØ-Üß-ïñ-öø-ü\xa0°µ±²–—‘’“”€£]|[a-z][À-Ü]")
+_LOOKALIKES = {
+    **dict.fromkeys("\ufeff\u200b\u200e\u200f", ""),
+    **dict.fromkeys("\xa0\u2009\u202f", " "),
+    **dict(zip("０１２３４５６７８９．", "0123456789.", strict=True)),
+}
+_LOOKALIKE = re.compile(f"[{''.join(_LOOKALIKES)}]")
 _NAME_ENCODING = 'Pass the encoding, such as encoding="cp1250", or save the file as UTF-8.'
 
 
@@ -34,12 +41,18 @@ class TextFile:
 
     def __init__(self, path: StrPath, *, encoding: str | None = None, decimal: str | None = None) -> None:
         check_option("decimal", decimal, [None, ".", ","])
+        try:
+            codecs.lookup(encoding or "utf-8")
+        except LookupError:
+            raise ValueError(f'encoding must be a name such as "cp1250"; got {encoding!r}.') from None
         self.path = Path(path)
         self.decimal = decimal
         self.doubts: list[str] = []
         text = self._decode(self.path.read_bytes(), encoding)
-        # Joined files have byte-order marks inside them, and DOS ends a file with Ctrl-Z.
-        text = text.replace("\ufeff", "").rstrip("\x1a\0")
+        # DOS ends a file with Ctrl-Z.
+        text = text.rstrip("\x1a\0")
+        if not text.isascii():
+            text = same_looking(text)
         if "\n" in text:
             # 3D Slicer keeps the carriage return of a file that it read, in the middle of a row.
             text = text.replace("\r,", ",")
@@ -90,6 +103,11 @@ class TextFile:
             line = text.count("\n", 0, odd.start()) + 1
             self.doubt(line, f"The text is not UTF-8, and names look wrong as Windows-1252. {_NAME_ENCODING}")
         return text
+
+
+def same_looking(text: str) -> str:
+    """One spelling for text that looks alike: accents composed, plain blanks and digits, nothing unseen."""
+    return unicodedata.normalize("NFC", _LOOKALIKE.sub(lambda match: _LOOKALIKES[match[0]], text))
 
 
 def check_option(name: str, value: object, choices: list[object]) -> None:

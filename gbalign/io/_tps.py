@@ -69,8 +69,8 @@ def _record(file: TextFile, entries: list[_Entry], n_dims: int | None) -> Record
     for entry in rest:
         if entry.key == "POINTS":
             record.curves.append(_points(file, entry, dims, declared=bool(n_dims)))
-        elif entry.body and entry.key not in (*_SKIPPED, "COMMENT"):
-            line, text = entry.body[0]
+        elif stray := _stray_lines(entry):
+            line, text = stray[0]
             raise file.error(line, f"{shown(text)} follows {entry.key}=. Is an LM= or POINTS= line lost?")
         elif entry.key == "CURVES":
             n_curves = parse_count(file, entry.line, _count_and_name(entry)[0], "curves")
@@ -91,9 +91,15 @@ def _record(file: TextFile, entries: list[_Entry], n_dims: int | None) -> Record
     return record
 
 
+def _stray_lines(entry: _Entry) -> list[tuple[int, str]]:
+    if entry.key == "COMMENT":
+        return [(line, text) for line, text in entry.body if all(map(is_value, split_values(text)))]
+    return [] if entry.key in _SKIPPED else entry.body
+
+
 def _count_and_name(entry: _Entry) -> tuple[str, str]:
     count, name, *_ = [*re.split(r"[\s,;]+", entry.value, maxsplit=1), ""]
-    return count, name.rstrip(",;")
+    return count, re.sub(r"^ID\s*=\s*", "", name.rstrip(",;"), flags=re.IGNORECASE)
 
 
 def _scale(file: TextFile, entry: _Entry) -> float | None:
