@@ -1,3 +1,7 @@
 """Pictures of fitted models. Each function takes ``ax``, returns the Axes and never calls ``show``."""
 
-__all__: list[str] = []
+from gbalign.pl._chains import autocorrelation, trace
+from gbalign.pl._network import network
+from gbalign.pl._shapes import shape_difference, shapes
+
+__all__ = ["autocorrelation", "network", "shape_difference", "shapes", "trace"]

@@ -1,0 +1,107 @@
+"""Turn a network, its measurements and the options into the model's unit-free problem."""
+
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gbalign.estimators.base import check_choice
+from gbalign.estimators.flow_graph import Edges
+from gbalign.estimators.flow_measurements import Moments
+from gbalign.models.max_flow_data import Data, Priors, rough_variance, vague_priors
+from gbalign.models.max_flow_limit import Kernel, Limit
+
+_WIDEST_RANGE = 1e15  # between a typical flow and any other number
+_LARGEST_FLOW = 1e5  # in typical flows
+
+
+class Settings(NamedTuple):
+    """The options that shape the posterior, checked and resolved."""
+
+    design_error: Any  # "auto", "absolute", "relative", or an array of shape (n_edges,)
+    prior: str
+    calibrate: bool
+    packed: bool
+    bridge_strength: float
+    barrier_strength: float
+    finite: bool  # whether the barrier is sampled as it is, and not in its limit
+
+    @classmethod
+    def of(cls, options: dict[str, Any], edges: Edges) -> "Settings":
+        check_choice("calibrate", options["calibrate"], (True, False))
+        check_choice("routing", options["routing"], ("auto", "uniform"))
+        check_choice("prior", options["prior"], ("auto", "paper"))
+        bridge = _strength("bridge_strength", options["bridge_strength"])
+        barrier = _strength("barrier_strength", options["barrier_strength"])
+        return cls(
+            _design_error(options["design_error"], edges),
+            options["prior"],
+            bool(options["calibrate"]),
+            bool(options["routing"] == "auto" and options["calibrate"] and barrier is None),
+            bridge or Kernel.bridge_strength,
+            barrier or Kernel.barrier_strength,
+            barrier is not None,
+        )
+
+
+def _strength(name: str, value: Any) -> float | None:
+    if isinstance(value, str) and value == "auto":
+        return None
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise ValueError(f"{name} must be 'auto' or a positive, finite number; got {value!r}.")
+    return float(value)
+
+
+def _design_error(value: Any, edges: Edges) -> Any:
+    if isinstance(value, str) and value in ("auto", "absolute", "relative"):
+        return value
+    try:
+        error = np.broadcast_to(np.asarray(value, dtype=float), edges.design.shape).copy()
+    except (TypeError, ValueError):
+        error = np.zeros_like(edges.design)
+    if not (np.isfinite(error) & (error > 0))[edges.open].all():
+        raise ValueError(
+            "design_error must be 'auto', 'absolute', 'relative', or a positive standard deviation: one number, "
+            f"or one for each of the {len(error)} edges. Got {value!r}."
+        )
+    return error
+
+
+def standardise(edges: Edges, moments: Moments, settings: Settings) -> tuple[Limit, float]:
+    """The posterior over the open edges, and its unit: the mean capacity on the design's minimum cut."""
+    network, design = edges.network(), edges.design[edges.open]
+    count, mean, deviation = (values[edges.open] for values in moments)
+    if not count[network.usable].any():
+        raise ValueError(
+            "No edge that can carry flow is measured: all their values are NaN. Measure at least one."
+        )
+    if design.max() / _WIDEST_RANGE > design.min():
+        raise ValueError(
+            f"The capacities run from {design.min():g} to {design.max():g}, more than 15 orders of magnitude. "
+            "Use 0 for a closed edge, and a moderately large number for an unlimited one."
+        )
+    unit = float(design[network.minimum_cut(_rounded(design / design.max()))].mean())
+    if (largest := np.max(np.abs(mean) + deviation)) / _LARGEST_FLOW > unit:
+        raise ValueError(
+            f"The flows reach {largest:.3g}, but the capacities on the design's minimum cut are about {unit:.3g}. "
+            "Give flows and capacities in the same units, and NaN for a missing value."
+        )
+    design, mean, deviation = (_rounded(values / unit) for values in (design, mean, deviation))
+    count, scatter = count.astype(float), float(count @ deviation**2)
+    variance = rough_variance(network, count, mean, scatter)
+    priors = Priors.of_paper(unit) if settings.prior == "paper" else vague_priors(variance, count)
+    unknown = isinstance(settings.design_error, str)
+    if unknown:
+        flat = np.ones_like(design)
+        shapes = {"auto": (flat, design), "absolute": (flat, flat), "relative": (design, design)}
+        error_shapes = np.stack(shapes[settings.design_error])
+    else:
+        error_shapes = np.tile(_rounded(settings.design_error[edges.open] / unit), (2, 1))
+    data = Data(count, mean, scatter, design, error_shapes, float(unknown), priors)
+    kernel = Kernel(settings.calibrate, settings.packed, settings.bridge_strength, settings.barrier_strength)
+    return Limit(network, data, kernel, variance), unit
+
+
+def _rounded(values: np.ndarray) -> np.ndarray:
+    # A change of units moves the last digits, and a chain would amplify that into different draws.
+    return values.astype(np.float32).astype(float)
