@@ -22,7 +22,7 @@ def log_density(
     model : Model
         The model. Its ``coordinates`` play no part.
     parameters, latent, data : pytree
-        Where to evaluate it. The parameters must be in their supports, and ``latent`` must meet the equalities.
+        Where to evaluate it: inside the supports, and on the equalities.
     bridge_strength : float
         The kernel's λ, positive and finite.
     calibrate : bool, default True

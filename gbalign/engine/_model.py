@@ -65,7 +65,7 @@ class Model:
         Linear constraints ``A @ latent - b``, each entry zero. They are eliminated, and so hold in every
         draw. Rows may be redundant, and b, but not A, may depend on the parameters.
     barrier_strength : float, default 1000
-        The barrier's t. At the barrier's minimum, the loss is at most (number of inequalities)/t above its own.
+        The barrier's t. With m inequalities, it leaves a convex loss at most m/t above its minimum.
     supports : dict of str to numpyro constraint, optional
         The support of each parameter that is not free, such as ``constraints.positive``. The name of a
         nested parameter is its dotted path, and that of a bare array is "parameters".

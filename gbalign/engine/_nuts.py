@@ -83,7 +83,8 @@ def _strongly_typed(state: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=jnp.asarray(leaf).dtype), state)
 
 
-@partial(jax.jit, static_argnums=0)
+# It runs once a chain, so optimising it would cost far more than it saves.
+@partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
 def _initial_state(tuning: Tuning, first: Any, key: Any) -> Any:
     # Given the first value and gradient, NumPyro never calls the potential, nor reads the acceptance rate.
     return _strongly_typed(_kernel(jnp.sum, tuning, first, key, 0.8)[0])

@@ -101,7 +101,7 @@ def _dataset(arrays: Mapping[Any, Any], dims: Dims, coords: Mapping[str, Any]) -
         axes = [axes] if isinstance(axes, str) else list(axes)
         if array.ndim != 2 + len(axes):
             raise ValueError(
-                f"{name!r} has shape {array.shape}, which does not match the axes {['chain', 'draw', *axes]}. "
+                f"{name!r} has {array.ndim} axes, which do not match {['chain', 'draw', *axes]}. "
                 "Give dims one name for each axis after chain and draw."
             )
         array = array.astype(float, copy=False) if array.dtype.kind == "f" else array

@@ -109,7 +109,7 @@ def sample(
     Returns
     -------
     xarray.DataTree
-        As from :func:`posterior_tree`. ``sample_stats`` has ``lp`` and the ``residual_norm`` ‖∇h‖ of each draw.
+        As from :func:`posterior_tree`. ``sample_stats`` has each draw's ``residual_norm``, ‖∇h‖.
 
     Warns
     -----
@@ -262,7 +262,7 @@ def _run(
         tree.attrs.update(log_evidence=value, log_evidence_error=error)
         if options.check and error > _LARGEST_EVIDENCE_ERROR:
             warn_unconverged(
-                f"The marginal likelihood is unreliable: its logarithm has a standard error of {error:.2g} or "
-                "more. Raise n_draws."
+                "The marginal likelihood is unreliable: its logarithm has a standard error of "
+                f"{error:.2g} or more. Raise n_draws."
             )
     return tree, draws.positions

@@ -62,7 +62,7 @@ def prepare(
         context = context._replace(anchor=starts[0][1])
         if kind != "plain" and positions[0].latent.size > _LARGEST_SOLVE:
             raise ValueError(
-                f"Solving the sub-problem takes a dense Hessian, of at most {_LARGEST_SOLVE:,} latent values; "
+                f"The inner solve takes a dense Hessian, of at most {_LARGEST_SOLVE:,} latent values; "
                 f"this model has {positions[0].latent.size:,}. Give it coordinates of its own, or pass "
                 "straighten=False and a finite bridge_strength."
             )
@@ -213,9 +213,9 @@ def _explain(density: ModelDensity, x: Any, context: Context) -> str:
 def _explain_unsolved(hessian: Any) -> str:
     if not is_positive_definite(hessian, jnp.linalg.cholesky(hessian)):
         return (
-            "The Hessian of the loss in the latent values is singular or indefinite, so the sub-problem has no "
-            "unique minimum near the start. Add a penalty or a constraint that settles the free directions, "
-            "or pass straighten=False and calibrate=False."
+            "The Hessian of the loss in the latent values is singular or indefinite, so the sub-problem has "
+            "no unique minimum near the start. Add a penalty or a constraint that settles the free "
+            "directions, or pass straighten=False and calibrate=False."
         )
     return (
         "Newton's method found no minimum of the sub-problem at the start. Check that the loss is bounded "
@@ -226,7 +226,7 @@ def _explain_unsolved(hessian: Any) -> str:
 def advice_on_start(data: Tree) -> str:
     """What to do about a density that is not finite."""
     if names := _not_finite(data, "data"):
-        return f"In the data, {names} holds NaN or infinity: remove those, or impute NaN with sample(impute=...)."
+        return f"In the data, {names} holds NaN or infinity: remove them, or see sample's impute."
     return "Start where every term is finite and smooth, and declare constrained parameters in supports."
 
 

@@ -125,6 +125,6 @@ def scalar(name: str, value: Any) -> Any:
         raise ValueError(f"{name} must return a scalar, but returned a {type(value).__name__}.")
     if jnp.shape(value):
         raise ValueError(
-            f"{name} must return a scalar, but returned an array of shape {jnp.shape(value)}. Sum its entries."
+            f"{name} must return a scalar, not an array of shape {jnp.shape(value)}. Sum its entries."
         )
     return jnp.asarray(value, dtype=float)
