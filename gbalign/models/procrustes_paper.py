@@ -1,0 +1,127 @@
+"""The Procrustes posterior as the paper prints it: priors in absolute units, no shifts, no calibration.
+
+u is standard normal, s half-normal and σ² inverse gamma (2, 1). The density is flat in the lower triangle
+W, where WWᵀ = (XᵀX + γ)⁻¹. `PRINTED` has those variables. `MODEL` is the same posterior on a design.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from numpyro import distributions as dist
+from numpyro.distributions import constraints
+
+from gbalign import engine
+from gbalign.models import procrustes, procrustes_coordinates
+from gbalign.models.procrustes import Data
+from gbalign.models.procrustes_curvature import Curvature
+from gbalign.models.procrustes_design import Problem
+
+
+def printed_prior(parameters: Any, points: Any = None) -> Any:
+    """The paper's priors, up to a constant."""
+    squares = jnp.sum(parameters["consensus"] ** 2) + jnp.sum(parameters["scale"] ** 2)
+    return dist.InverseGamma(2.0, 1.0).log_prob(parameters["noise_variance"]) - squares / 2
+
+
+def primal(parameters: Any, triangle: Any, points: Any) -> Any:
+    """R = WWᵀXᵀsu, for points (n_batches, n_landmarks, n_dims) and the packed entries of each W."""
+    n_batches, _, n_dims = points.shape
+    factor = jnp.zeros((n_batches, n_dims, n_dims)).at[:, *np.tril_indices(n_dims)].set(triangle)
+    return factor @ factor.mT @ points.mT @ (parameters["scale"][:, None, None] * parameters["consensus"])
+
+
+def printed_likelihood(parameters: Any, triangle: Any, points: Any) -> Any:
+    """The paper's g."""
+    targets = parameters["scale"][:, None, None] * parameters["consensus"]
+    misfit = jnp.sum((points @ primal(parameters, triangle, points) - targets) ** 2)
+    return -(points.size * jnp.log(parameters["noise_variance"]) + misfit / parameters["noise_variance"]) / 2
+
+
+def _printed_gradient(parameters: Any, triangle: Any, points: Any) -> Any:
+    return procrustes.dual_gradient(parameters, primal(parameters, triangle, points), points)
+
+
+def _printed_report(parameters: Any, triangle: Any, points: Any) -> dict[str, Any]:
+    return {**parameters, "rotation": primal(parameters, triangle, points)}
+
+
+PRINTED = engine.Model(
+    log_prior=printed_prior,
+    log_likelihood=printed_likelihood,
+    residual=_printed_gradient,
+    supports={"scale": constraints.positive, "noise_variance": constraints.positive},
+    report=_printed_report,
+)
+
+
+def _in_papers_units(parameters: Any, data: Data) -> dict[str, Any]:
+    # The likelihood sees only the product of u and s. The level says how they share it.
+    scale_units, unit = data.units
+    return {
+        "consensus": parameters["consensus"] * parameters["level"],
+        "scale": parameters["scale"] * scale_units / parameters["level"],
+        "noise_variance": parameters["noise_variance"] * unit**2,
+    }
+
+
+def _log_prior(parameters: Any, data: Data) -> Any:
+    """With the consensus outside the design's basis integrated out."""
+    printed = _in_papers_units(parameters, data)
+    n_hidden = data.n_observations / len(printed["scale"]) - printed["consensus"].size
+    signal = jnp.sum(printed["scale"] ** 2) / printed["noise_variance"]
+    return printed_prior(printed) - n_hidden * jnp.log1p(signal) / 2
+
+
+def _coordinates(position: Any, data: Data, bridge_strength: Any) -> engine.Point:
+    parameters, rotation, log_jacobian, residual = procrustes_coordinates.coordinates(
+        position, data, bridge_strength
+    )
+    scale_units, _ = data.units
+    consensus, mode = parameters["consensus"], data.design.mode
+    n_batches, n_dims, _ = rotation.shape
+    level = scale_units[0]
+    if "level" in position:
+        level = jnp.exp(position["level"])
+        log_jacobian += (consensus.size - n_batches) * position["level"]
+    # Fixing the frame leaves the volume of the consensus's orbit under rotation.
+    overlap = jnp.linalg.eigvalsh(mode.T @ consensus)
+    log_jacobian += jnp.log((overlap[:, None] + overlap)[np.triu_indices(n_dims, 1)]).sum()
+
+    # From E to S = WWᵀ, and from S to W, whose triangle is in the batch's own axes.
+    scale = parameters["scale"][:, None, None]
+    cross = (data.design.weights[..., None] * data.design.points).mT @ (scale * consensus)
+    agreement = cross.mT @ rotation
+    values = jnp.linalg.eigvalsh(agreement)
+    log_jacobian -= jnp.log((values[..., None] + values[:, None])[:, *np.triu_indices(n_dims)]).sum()
+    own = data.own_axes @ rotation
+    triangle = jnp.linalg.cholesky(own @ jnp.linalg.solve(agreement, own.mT))
+    log_jacobian -= jnp.sum(np.arange(n_dims, 0, -1) * jnp.log(triangle.diagonal(axis1=1, axis2=2)))
+    return engine.Point({**parameters, "level": level}, rotation, log_jacobian, residual)
+
+
+def _report(parameters: Any, rotation: Any, data: Data) -> dict[str, Any]:
+    others = {name: value for name, value in parameters.items() if name != "level"}
+    return {**others, "rotation": rotation, "prior_precision": parameters["level"] ** 2}
+
+
+MODEL = engine.Model(
+    log_prior=_log_prior,
+    log_likelihood=procrustes.log_likelihood,
+    residual=procrustes.dual_gradient,
+    coordinates=_coordinates,
+    report=_report,
+)
+
+
+def prepare(
+    problem: Problem, curvature: Curvature, rotation: np.ndarray, scale: np.ndarray
+) -> tuple[Data, dict[str, Any]]:
+    """The data for `MODEL` and a start, given the maps that aligned the design."""
+    data, start = procrustes_coordinates.prepare(problem, curvature)
+    if problem.scaling:
+        # The standard normal prior all but fixes the size of u, and the design's is about 1.
+        start["level"] = 0.0
+    return data._replace(
+        units=(problem.unit * scale, problem.unit), own_axes=rotation, reflection=float(problem.reflection)
+    ), start
