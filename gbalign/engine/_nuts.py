@@ -12,7 +12,7 @@ from numpyro.infer.util import ParamInfo
 from tqdm.auto import tqdm
 
 from gbalign.engine._gaussian import Gaussian
-from gbalign.engine._target import Arrays, Target, potential_and_gradient
+from gbalign.engine._target import BLOCK, Arrays, Target, potential_and_gradient
 from gbalign.engine._trees import Tree
 
 _STATISTICS = ("lp", "energy", "acceptance_rate", "step_size", "n_steps", "diverging")
@@ -52,10 +52,14 @@ def run_nuts(
             value, gradient = target.potential(start)
             first = ParamInfo(frame.standardise(start), np.float64(value), frame.pull_back(gradient))
             state = _initial_state(tuning, first, rng.integers(2**32, size=2, dtype=np.uint32))
-            for step in range(n_steps):
-                state, record = _transition(target.density, tuning, state, *context)
-                records[chain, max(step - tuning.n_warmup, 0)] = record
-                progress.update()
+            # Counting from the end of warm-up, negative steps are those not kept.
+            for step in [*range(-tuning.n_warmup, 0, BLOCK), *range(0, n_draws, BLOCK)]:
+                count = min(BLOCK, (0 if step < 0 else n_draws) - step)
+                state, block = _advance(target.density, tuning, state, count, *context)
+                block = np.asarray(block)
+                if step >= 0:
+                    records[chain, step : step + count] = block[:count]
+                progress.update(count)
     statistics = {name: records[..., size + i] for i, name in enumerate(_STATISTICS)}
     statistics["n_steps"] = statistics["n_steps"].astype(int)
     statistics["diverging"] = statistics["diverging"].astype(bool)
@@ -91,8 +95,8 @@ def _initial_state(tuning: Tuning, first: Any, key: Any) -> Any:
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _transition(
-    density: Any, tuning: Tuning, state: Any, data: Tree, frame: Gaussian, target_accept: Any
+def _advance(
+    density: Any, tuning: Tuning, state: Any, count: Any, data: Tree, frame: Gaussian, target_accept: Any
 ) -> tuple[Any, Any]:
     # Going through the function that is already traced saves differentiating the density again.
     @jax.custom_jvp
@@ -105,13 +109,18 @@ def _transition(
         return value, frame.pull_back(gradient) @ tangents[0]
 
     current = ParamInfo(state.z, state.potential_energy, state.z_grad)
-    state = _kernel(potential, tuning, current, state.rng_key, target_accept)[1](state)
-    statistics = [
-        -state.potential_energy,
-        state.energy,
-        state.accept_prob,
-        state.adapt_state.step_size,
-        state.num_steps,
-        state.diverging,
-    ]
-    return _strongly_typed(state), jnp.concatenate([frame.locate(state.z), jnp.array(statistics, float)])
+    transition = _kernel(potential, tuning, current, state.rng_key, target_accept)[1]
+
+    def step(i: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        state = _strongly_typed(transition(carry[0]))
+        statistics = [
+            -state.potential_energy,
+            state.energy,
+            state.accept_prob,
+            state.adapt_state.step_size,
+            state.num_steps,
+            state.diverging,
+        ]
+        return state, carry[1].at[i].set(jnp.append(frame.locate(state.z), jnp.array(statistics, float)))
+
+    return jax.lax.fori_loop(0, count, step, (state, jnp.zeros((BLOCK, state.z.size + len(_STATISTICS)))))

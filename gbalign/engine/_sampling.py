@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from functools import partial
 from typing import Any
 
 import jax
@@ -17,7 +16,7 @@ from gbalign.engine._projection import PROJECTIONS, with_projection
 from gbalign.engine._results import APPROXIMATIONS, Dims, posterior_tree, warn_unconverged
 from gbalign.engine._start import advice_on_start, chain_starts, prepare
 from gbalign.engine._subproblem import scalar
-from gbalign.engine._target import Target, over_draws
+from gbalign.engine._target import Target
 from gbalign.engine._trees import Layout, Tree, as_numpy, flatten, named_leaves
 
 _LARGEST_EVIDENCE_ERROR = 0.3
@@ -152,7 +151,7 @@ def sample(
             starts, options = with_projection(target, starts, options, rng)
         tree, positions = _run(target, starts, options, rng)
         if distance_bound:
-            results = over_draws(lambda x: _distance_and_bound(target.density, x, target.data), positions)
+            results = target.over_draws(_distance_and_bound, positions)
             for name, values in zip(("distance", "distance_bound"), results, strict=True):
                 tree["sample_stats"][name] = xr.DataArray(values, dims=("chain", "draw"))
     return tree
@@ -223,7 +222,6 @@ class _BareDensity:
         return dict(self.report(position, data)) if self.report else named_leaves(position, "position"), {}
 
 
-@partial(jax.jit, static_argnums=0)
 def _distance_and_bound(density: ModelDensity, x: Any, context: Context) -> tuple[Any, Any]:
     point, problem, _ = density.locate(x, context)
     return problem.distance_and_bound(problem.free(point.latent))
@@ -243,12 +241,12 @@ def _run(
         dims.setdefault(f"{name}_imputed", [f"{name}_missing"])
         coords.setdefault(f"{name}_missing", np.asarray(gaps))
     # A fault in the report or its labels should show before the sampling, not after it.
-    first = target.describe(np.atleast_2d(starts)[None, :1])[0]
+    first = target.over_draws(type(target.density).describe, np.atleast_2d(starts)[None, :1])[0]
     axes = {axis: labels for axis, labels in coords.items() if axis not in ("chain", "draw")}
     posterior_tree(first, method=APPROXIMATIONS[0], dims=dims, coords=axes)
 
     draws = draw(target, starts, options, rng)
-    variables, statistics = target.describe(draws.positions)
+    variables, statistics = target.over_draws(type(target.density).describe, draws.positions)
     tree = posterior_tree(
         variables,
         method=draws.method,

@@ -219,7 +219,8 @@ def _explain_unsolved(hessian: Any) -> str:
         )
     return (
         "Newton's method found no minimum of the sub-problem at the start. Check that the loss is bounded "
-        "below, twice differentiable and not singular at its minimum, or start nearer the solution."
+        "below, twice differentiable and not singular at its minimum, start nearer the solution, or rescale the "
+        "problem to units near 1."
     )
 
 

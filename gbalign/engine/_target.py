@@ -1,6 +1,6 @@
 """A log density on flat vectors, compiled once for each function and shape."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,6 +11,10 @@ import numpy as np
 from gbalign.engine._trees import Tree
 
 Arrays = dict[str, np.ndarray]
+
+# Draws in each call of compiled code. A fixed number keeps the length of a run out of that code, and leaves
+# room for the progress bar and for interrupts.
+BLOCK = 25
 
 
 @dataclass(frozen=True)
@@ -32,10 +36,17 @@ class Target:
             return value, gradient
         return np.inf, np.zeros_like(x)
 
-    def describe(self, positions: np.ndarray) -> tuple[Arrays, Arrays]:
-        """The variables and statistics of positions of shape (chain, draw, size)."""
-        variables, statistics = over_draws(lambda x: _describe(self.density, x, self.data), positions)
-        return variables, statistics
+    def over_draws(self, function: Callable[[Any, Any, Tree], Tree], positions: np.ndarray) -> Tree:
+        """Stack `function(density, x, data)` over positions of shape (chain, draw, size), in NumPy."""
+        rows = positions.reshape(-1, positions.shape[-1])
+        results: list[np.ndarray] = []
+        for first in range(0, len(rows), BLOCK):
+            block = np.resize(rows[first : first + BLOCK], (BLOCK, rows.shape[1]))
+            leaves, structure = jax.tree.flatten(_over_block(function, self.density, block, self.data))
+            results = results or [np.empty((len(rows), *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
+            for result, leaf in zip(results, leaves, strict=True):
+                result[first : first + BLOCK] = np.asarray(leaf)[: len(rows) - first]
+        return structure.unflatten([one.reshape(positions.shape[:2] + one.shape[1:]) for one in results])
 
 
 @partial(jax.jit, static_argnums=0)
@@ -43,18 +54,6 @@ def potential_and_gradient(density: Any, x: Any, data: Tree) -> tuple[Any, Any]:
     return jax.value_and_grad(lambda x: -density.log_density(x, data))(x)
 
 
-@partial(jax.jit, static_argnums=0)
-def _describe(density: Any, x: Any, data: Tree) -> tuple[Mapping[str, Any], Mapping[str, Any]]:
-    return density.describe(x, data)
-
-
-def over_draws(function: Callable[[np.ndarray], Tree], positions: np.ndarray) -> Tree:
-    """Stack `function` over chains and draws. One call a draw keeps their number out of compiled code."""
-    results = None
-    for index in np.ndindex(positions.shape[:2]):
-        leaves, structure = jax.tree.flatten(function(positions[index]))
-        if results is None:
-            results = [np.empty(positions.shape[:2] + leaf.shape, leaf.dtype) for leaf in leaves]
-        for result, leaf in zip(results, leaves, strict=True):
-            result[index] = leaf
-    return jax.tree.unflatten(structure, results or [])
+@partial(jax.jit, static_argnums=(0, 1))
+def _over_block(function: Callable[[Any, Any, Tree], Tree], density: Any, block: Any, data: Tree) -> Tree:
+    return jax.lax.map(lambda x: function(density, x, data), block)
