@@ -1,6 +1,7 @@
 """A fitted analysis of shapes: complete each specimen, slide its semilandmarks, then superimpose it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,11 @@ class ShapeAnalysis:
         """Which of the fitted specimens took part."""
         return ~np.isnan(self.completed[:, 0, 0])
 
+    @cached_property
+    def aligned(self) -> np.ndarray:
+        """The fitted specimens, slid and superimposed."""
+        return self.align(self.completed)
+
     def complete(self, shapes: np.ndarray) -> np.ndarray:
         """Fill in the missing landmarks of any specimens."""
         placed = space.can_be_placed(shapes, reflection=self.protocol.reflection)
@@ -66,15 +72,11 @@ class ShapeAnalysis:
     def align(self, completed: np.ndarray) -> np.ndarray:
         """Slide and superimpose complete specimens."""
         placed = ~np.isnan(completed[:, 0, 0])
-        aligned = np.full(completed.shape, np.nan)
-        if placed.any():
-            aligned[placed] = space.superimpose(
-                _slid(completed[placed], self.reference, self.protocol),
-                self.mean,
-                scaling=self.protocol.scaling,
-                reflection=self.protocol.reflection,
-            )
-        return aligned
+        if not placed.any():
+            return completed.copy()
+        slid = _slid(_only(completed, placed), self.reference, self.protocol)
+        scaling, reflection = self.protocol.scaling, self.protocol.reflection
+        return _among(space.superimpose(slid, self.mean, scaling=scaling, reflection=reflection), placed)
 
     def tangent(self, aligned: np.ndarray) -> np.ndarray:
         """Aligned specimens in the tangent space at the mean."""
@@ -122,7 +124,7 @@ def analyse(
     """Fit the `placed` specimens. Also returns which look mirrored, and whether every step converged."""
     options = {"scaling": protocol.scaling, "reflection": protocol.reflection}
     missing = np.isnan(shapes)
-    kept, incomplete = shapes[placed], missing[placed].any()
+    kept, incomplete = _only(shapes, placed), bool(_only(missing, placed).any())
     # Imputation works in shape space whatever the protocol, so that size alone moves no landmark.
     first = space.procrustes_mean(
         kept, scaling=protocol.scaling or incomplete, reflection=protocol.reflection
@@ -138,10 +140,25 @@ def analyse(
     if len(protocol.sliders):
         last = space.procrustes_mean(_slid(kept, reference, protocol), **options)
 
-    completed, mirrored = np.full(shapes.shape, np.nan), np.zeros(len(shapes), dtype=bool)
-    completed[placed], mirrored[placed] = kept, first.mirrored
-    analysis = ShapeAnalysis(protocol, completed, missing, reference, last.shape, distribution)
-    return analysis, mirrored, settled and last.converged
+    analysis = ShapeAnalysis(protocol, _among(kept, placed), missing, reference, last.shape, distribution)
+    mirrored = np.zeros_like(placed)
+    mirrored[placed] = first.mirrored
+    settled &= space.is_stationary(_only(analysis.aligned, placed), last.shape, scaling=protocol.scaling)
+    return analysis, mirrored, settled
+
+
+def _only(shapes: np.ndarray, placed: np.ndarray) -> np.ndarray:
+    """The `placed` specimens, with no copy if that is all of them."""
+    return shapes if placed.all() else shapes[placed]
+
+
+def _among(shapes: np.ndarray, placed: np.ndarray) -> np.ndarray:
+    """The inverse of `_only`, with NaN for the others."""
+    if placed.all():
+        return shapes
+    padded = np.full((len(placed), *shapes.shape[1:]), np.nan)
+    padded[placed] = shapes
+    return padded
 
 
 def _slid(completed: np.ndarray, reference: np.ndarray, protocol: Protocol) -> np.ndarray:

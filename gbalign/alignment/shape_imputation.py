@@ -18,6 +18,7 @@ from gbalign.alignment.shape_space import (
     map_onto,
     norm,
     pose_directions,
+    standardised,
     superimpose,
     tangent,
     unit,
@@ -52,12 +53,16 @@ def learn_distribution(
     informative = whole if enough_whole else np.ones_like(whole)
     unseen = np.zeros((mean.size, mean.size))
     for _ in range(1 if enough_whole else 2):
-        prior = choose_prior(tangent(aligned[informative], mean, scaling=True), mean)
+        prior, level = choose_prior(tangent(aligned[informative], mean, scaling=True), mean), 1.0
         for _ in range(_MAX_STEPS):
             mean = unit(aligned.mean(axis=0))
             aligned = superimpose(aligned, mean, scaling=True, reflection=False)
             residuals = tangent(aligned, mean, scaling=True).reshape(missing.shape)
-            distribution = _update(prior, mean, residuals, unseen)
+            current = prior._replace(scale=level * prior.scale)
+            distribution = _update(current, mean, residuals, unseen)
+            if not enough_whole and unseen.any():
+                # A prior chosen from filled-in shapes lacks their noise, so its level is too low.
+                level = max(level * _level_step(current, distribution), 1)
             steps, unseen = np.zeros(missing.shape), np.zeros_like(unseen)
             for rows, columns in _blocks(missing):
                 steps[rows[:, None], columns], covariance = _predict(
@@ -65,7 +70,7 @@ def learn_distribution(
                 )
                 np.add.at(unseen, (columns[:, :, None], columns[:, None]), covariance)
             # Specimens that predict one another would overshoot, were all to take whole steps at once.
-            aligned = unit(centred(aligned + 0.8 * steps.reshape(shapes.shape)))
+            aligned = standardised(aligned + 0.8 * steps.reshape(shapes.shape))
             if converged := bool(np.sum(steps**2) <= _TOLERANCE**2 * np.trace(unseen)):
                 break
     return distribution, converged
@@ -146,6 +151,14 @@ def _update(
     return ShapeDistribution(mean, precision, prior.degrees_of_freedom + len(residuals) - 1, len(residuals))
 
 
+def _level_step(prior: CovariancePrior, distribution: ShapeDistribution) -> float:
+    """The factor on the prior's scale in a fixed-point step towards the highest evidence."""
+    mean, precision, _, n_specimens = distribution
+    from_prior = np.einsum("kl,kili->", prior.scale, precision.reshape(mean.shape * 2))
+    from_data = mean.size - pose_directions(mean).shape[1] - from_prior
+    return float(prior.degrees_of_freedom * from_data / (max(n_specimens - 1, 1) * from_prior))
+
+
 def _predict(
     distribution: ShapeDistribution, residuals: np.ndarray, columns: np.ndarray, leave_out: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -154,14 +167,16 @@ def _predict(
     gradient = residuals @ precision
     distance = np.einsum("np,np->n", gradient, residuals)
     gradient = np.take_along_axis(gradient, columns, axis=1)
-    # Sherman and Morrison's formula removes a specimen from the scale matrix.
-    gain = np.where(leave_out, 1 / np.maximum(1 - distance, 1e-9), 1)
+    # Leaving a specimen out moves the mean away from it, and changes the scale matrix by rank one.
+    others = np.maximum(n_specimens - leave_out, 1)
+    stretch = n_specimens / others
+    gain = np.where(leave_out, stretch / np.maximum(1 - stretch * distance, 1e-9), 1)
     downdate = (leave_out * gain)[:, None, None] * gradient[:, :, None] * gradient[:, None]
     inverse = _invert(precision[columns[:, :, None], columns[:, None]] + downdate)
     gradient = gain[:, None] * gradient
     step = -(inverse @ gradient[..., None])[..., 0]
-    distance = np.maximum(gain * distance + np.einsum("nm,nm->n", step, gradient), 0)
-    spread = (1 + 1 / n_specimens + distance) / (freedom - leave_out - columns.shape[1] - 1)
+    distance = np.maximum(stretch * gain * distance + np.einsum("nm,nm->n", step, gradient), 0)
+    spread = (1 + 1 / others + distance) / (freedom - leave_out - columns.shape[1] - 1)
     return step, spread[:, None, None] * inverse
 
 
@@ -193,7 +208,7 @@ def _residuals(
 def _with_mean_filled(shapes: np.ndarray, mean: np.ndarray, reflection: bool) -> np.ndarray:
     """Shapes in the frame of `mean`, which supplies the landmarks that they lack."""
     observed = is_observed(shapes)[..., None]
-    own = np.where(observed, unit(centred(shapes)), np.nan)
+    own = np.where(observed, standardised(shapes), np.nan)
     return np.where(observed, map_onto(own, mean, reflection=reflection).apply(own), mean)
 
 

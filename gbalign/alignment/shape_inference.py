@@ -87,4 +87,4 @@ def distance_interval(
 
 def _trace_of_product(first: np.ndarray, second: np.ndarray) -> float:
     """tr(AᵀA BᵀB), through triangular factors so that many specimens cost no more than few."""
-    return float(np.sum((np.linalg.qr(first, mode="r") @ np.linalg.qr(second, mode="r").T) ** 2))
+    return float(np.sum(np.inner(np.linalg.qr(first, mode="r"), np.linalg.qr(second, mode="r")) ** 2))

@@ -34,7 +34,7 @@ def choose_prior(residuals: np.ndarray, mean: np.ndarray) -> CovariancePrior:
     pose = pose_directions(mean)
     n_free, n_shape = max(len(residuals) - 1, 1), max(mean.size - pose.shape[1], 1)
     rows = (residuals - residuals.mean(axis=0)).reshape(len(residuals), -1)
-    columns = np.hstack([pose, np.linalg.qr(rows, mode="r").T]).reshape(n_landmarks, -1)
+    columns = np.hstack([pose, np.transpose(np.linalg.qr(rows, mode="r"))]).reshape(n_landmarks, -1)
     distances = cdist(mean, mean) * np.sqrt(n_landmarks)
 
     best = -np.inf

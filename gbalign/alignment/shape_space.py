@@ -29,7 +29,6 @@ class ProcrustesMean(NamedTuple):
 
     shape: np.ndarray  # (n_landmarks, n_dims), centred and on its principal axes
     mirrored: np.ndarray  # (n_specimens,) whose handedness is not the mean's
-    converged: bool
 
 
 def is_observed(shapes: np.ndarray) -> np.ndarray:
@@ -42,7 +41,9 @@ def centred(shapes: np.ndarray) -> np.ndarray:
     observed = is_observed(shapes)
     share = observed / np.maximum(observed.sum(axis=-1, keepdims=True), 1)
     if observed.all():
-        return shapes - share[..., None, :] @ shapes
+        # Broadcasting along a last axis of 2 or 3 is several times slower than repeating.
+        centroids = np.repeat(share[..., None, :] @ shapes, shapes.shape[-2], axis=-2)
+        return np.subtract(shapes, centroids, out=centroids)
     return np.nan_to_num(shapes - share[..., None, :] @ np.nan_to_num(shapes))
 
 
@@ -54,6 +55,14 @@ def norm(shapes: np.ndarray) -> np.ndarray:
 def unit(shapes: np.ndarray) -> np.ndarray:
     """Each shape divided by its `norm`."""
     return shapes / norm(shapes)[..., None, None]
+
+
+def standardised(shapes: np.ndarray, *, scaling: bool = True) -> np.ndarray:
+    """Shapes `centred` and, with `scaling`, brought to centroid size 1."""
+    points = centred(shapes)
+    if scaling:
+        points /= norm(points)[..., None, None]
+    return points
 
 
 def can_be_placed(shapes: np.ndarray, *, reflection: bool) -> np.ndarray:
@@ -100,32 +109,30 @@ def map_onto(shapes: np.ndarray, mean: np.ndarray, *, reflection: bool) -> Simil
 def procrustes_mean(shapes: np.ndarray, *, scaling: bool, reflection: bool) -> ProcrustesMean:
     """The full Procrustes mean, or without `scaling` the mean form. Landmarks may be missing."""
     template = centred(growing_template(shapes, reflection=reflection)[0])
-    points = unit(centred(shapes)) if scaling else centred(shapes)
+    points = standardised(shapes, scaling=scaling)
     landmarks = Landmarks(points, is_observed(shapes).astype(float), np.zeros(len(shapes)))
 
-    def solve(start: np.ndarray, reflection: bool) -> tuple[Similarity, np.ndarray, bool]:
+    def solve(start: np.ndarray, reflection: bool) -> tuple[Similarity, np.ndarray]:
         options = {"scaling": scaling, "reflection": reflection}
         maps = align_to(landmarks, Consensus(start, np.eye(start.shape[1])), **options)
-        maps, consensus = generalised_procrustes(landmarks, maps, max_iter=_MAX_STEPS, **options)
-        again = generalised_procrustes(landmarks, maps, max_iter=1, **options)[1].points
-        mean = centred(consensus.points)
-        return maps, mean, bool(norm(centred(again) - mean) <= 1e-6 * norm(mean))
+        maps, consensus = generalised_procrustes(landmarks, maps, max_iter=_MAX_STEPS, tol=1e-9, **options)
+        return maps, centred(consensus.points)
 
     # Mirror images flatten a mean that forbids reflection, and then hide in it. So allow it first.
-    maps, mean, converged = solve(unit(template) if scaling else template, True)
+    maps, mean = solve(unit(template) if scaling else template, True)
     mirrored = np.linalg.det(maps.rotation) < 0
     if (mirrored.sum(), mirrored[0]) > ((~mirrored).sum(), False):
         mean[:, -1] *= -1
         mirrored = ~mirrored
     if mirrored.any() and not reflection:
         mirrored[mirrored] = looks_mirrored(shapes[mirrored], mean, typical_misfit(shapes, mean))
-        _, mean, converged = solve(mean, False)
-    return ProcrustesMean(_on_principal_axes(unit(mean) if scaling else mean), mirrored, converged)
+        _, mean = solve(mean, False)
+    return ProcrustesMean(_on_principal_axes(unit(mean) if scaling else mean), mirrored)
 
 
 def misfit(shapes: np.ndarray, mean: np.ndarray, *, reflection: bool) -> np.ndarray:
     """The full Procrustes distance from `mean`, over the landmarks that each specimen has."""
-    points = unit(centred(shapes))
+    points = standardised(shapes)
     targets = centred(np.where(np.isnan(shapes), np.nan, mean))
     cross = points.mT @ targets
     agreement = np.einsum("nij,nij->n", nearest_orthogonal(cross, reflection=reflection), cross)
@@ -150,7 +157,7 @@ def looks_mirrored(shapes: np.ndarray, mean: np.ndarray, typical: float) -> np.n
 
 def superimpose(shapes: np.ndarray, mean: np.ndarray, *, scaling: bool, reflection: bool) -> np.ndarray:
     """Complete shapes, centred and turned to `mean`. With `scaling` they have centroid size 1."""
-    points = unit(centred(shapes)) if scaling else centred(shapes)
+    points = standardised(shapes, scaling=scaling)
     return points @ nearest_orthogonal(points.mT @ mean, reflection=reflection)
 
 
@@ -158,7 +165,15 @@ def tangent(aligned: np.ndarray, mean: np.ndarray, *, scaling: bool) -> np.ndarr
     """Superimposed shapes in the tangent space. The `norm` of each is its distance from `mean`."""
     if not scaling:
         return aligned - mean
-    return aligned - np.tensordot(aligned, mean, axes=2)[..., None, None] * mean
+    along = np.multiply.outer(np.tensordot(aligned, mean, axes=2), mean)
+    return np.subtract(aligned, along, out=along)
+
+
+def is_stationary(aligned: np.ndarray, mean: np.ndarray, *, scaling: bool) -> bool:
+    """Whether `mean` is the Procrustes mean of shapes that have been superimposed on it."""
+    weights = np.tensordot(aligned, mean, axes=2) if scaling else np.ones(len(aligned))
+    average = np.tensordot(weights, aligned, axes=1) / (weights @ weights)
+    return bool(norm(average - mean) <= 1e-6 * norm(aligned).mean())
 
 
 def pose_directions(mean: np.ndarray, *, scaling: bool = True) -> np.ndarray:

@@ -15,7 +15,7 @@ from gbalign.alignment.shape_imputation import ShapeDistribution
 from gbalign.alignment.shape_sliding import CRITERIA
 from gbalign.estimators import shapes_groups, shapes_input
 from gbalign.estimators.base import BridgedEstimator, Seed, check_choice
-from gbalign.exceptions import ConvergenceWarning, DataWarning
+from gbalign.exceptions import ConvergenceWarning
 
 if TYPE_CHECKING:
     from xarray import DataTree
@@ -112,7 +112,7 @@ class ShapeAligner(OneToOneFeatureMixin, TransformerMixin, BridgedEstimator):
         protocol = Protocol(bool(self.scaling), bool(self.reflection), sliders, self.sliding)
         placed = shapes_input.placeable(sample, reflection=protocol.reflection)
         analysis, mirrored, converged = analyse(sample.shapes, placed, protocol)
-        self._adopt(analysis, sample._replace(shapes=sample.shapes.copy()), mirrored)
+        self._adopt(analysis, sample, mirrored)
         shapes_input.warn_of(sample, ~placed, mirrored & (not protocol.reflection))
         if not converged:
             warnings.warn(
@@ -129,7 +129,7 @@ class ShapeAligner(OneToOneFeatureMixin, TransformerMixin, BridgedEstimator):
         The result has the layout of the input. A specimen that cannot be aligned is NaN throughout.
         """
         sample, completed, _ = self._prepare(X)
-        aligned = self._aligned.copy() if X is None else self._analysis.align(completed)
+        aligned = self._analysis.aligned.copy() if X is None else self._analysis.align(completed)
         return aligned.reshape(len(aligned), -1) if sample.flat or self.flatten else aligned
 
     def fit_transform(self, X: Any, y: Any = None, *, ids: Any = None) -> np.ndarray:
@@ -215,15 +215,14 @@ class ShapeAligner(OneToOneFeatureMixin, TransformerMixin, BridgedEstimator):
         Returns
         -------
         xarray.DataTree
-            ``posterior`` holds ``mean_shape`` (landmark, axis), in the frame of `mean_shape_`;
-            ``noise_variance``; and each aligned specimen's ``rotation`` and ``scale``.
+            ``posterior`` holds ``mean_shape`` (landmark, axis), in the frame of `mean_shape_`, and
+            ``noise_variance``, the average variance of a coordinate of an aligned specimen.
         """
         from gbalign.estimators.shapes_posterior import sample_shapes
 
         check_is_fitted(self)
         return sample_shapes(
             self._analysis,
-            self._sample.ids,
             calibrate=self.calibrate,
             bridge_strength=self.bridge_strength,
             n_draws=n_draws,
@@ -255,10 +254,9 @@ class ShapeAligner(OneToOneFeatureMixin, TransformerMixin, BridgedEstimator):
 
     def _adopt(self, analysis: ShapeAnalysis, sample: shapes_input.Sample, mirrored: np.ndarray) -> None:
         self._analysis, self._sample, self._mirrored = analysis, sample, mirrored
-        self._aligned = analysis.align(analysis.completed)
-        self.mean_shape_ = analysis.mean
+        self.mean_shape_ = analysis.mean.copy()
         self.centroid_size_ = _centroid_size(analysis.completed)
-        self.procrustes_distance_ = space.norm(analysis.tangent(self._aligned))
+        self.procrustes_distance_ = space.norm(analysis.tangent(analysis.aligned))
         self.rmsd_ = float(np.sqrt(np.nanmean(self.procrustes_distance_**2)))
 
     def _options(self) -> dict[str, Any]:
@@ -307,4 +305,4 @@ ShapeAligner.transform.__defaults__ = (None,)
 
 
 def _centroid_size(completed: np.ndarray) -> np.ndarray:
-    return space.norm(completed - completed.mean(axis=1, keepdims=True))
+    return np.where(np.isnan(completed[:, 0, 0]), np.nan, space.norm(space.centred(completed)))

@@ -34,7 +34,7 @@ def compare(analysis: ShapeAnalysis, groups: Any, pair: Any, level: float) -> Bu
         difference=turned - first,
         covariance=first_error.covariance + second_error.covariance,
         degrees_of_freedom=freedom,
-        distance=along_sphere(space.norm(turned - first)),
+        distance=along_sphere(float(space.norm(turned - first))),
         corrected_distance=along_sphere(estimate),
         interval=tuple(map(along_sphere, bounds)),
         level=level,

@@ -33,7 +33,7 @@ def read_sample(estimator: Any, X: Any, ids: Any = None, *, fitted: tuple[int, .
     elif hasattr(X, "coordinates") and hasattr(X, "ids"):
         X, ids = X.coordinates, X.ids if ids is None else ids
     if np.ma.isMaskedArray(X):
-        X = X.astype(float).filled(np.nan)
+        X = np.ma.filled(X.astype(float), np.nan)
     if isinstance(X, list | tuple) and len({np.shape(specimen) for specimen in X}) > 1:
         odd = next(row for row, specimen in enumerate(X) if np.shape(specimen) != np.shape(X[0]))
         raise ValueError(
@@ -41,7 +41,13 @@ def read_sample(estimator: Any, X: Any, ids: Any = None, *, fitted: tuple[int, .
             "Give every specimen the same landmarks, with NaN for those that it lacks."
         )
     values = check_array(
-        X, dtype=np.float64, order="C", allow_nd=True, ensure_all_finite="allow-nan", input_name="X"
+        X,
+        dtype=np.float64,
+        order="C",
+        copy=True,
+        allow_nd=True,
+        ensure_all_finite="allow-nan",
+        input_name="X",
     )
     flat = values.ndim == 2
     if fitted is not None and values.shape[1:] != fitted and (not flat or values.shape == fitted):
