@@ -3,7 +3,7 @@
 import re
 from itertools import groupby
 
-from gbalign.io._numbers import is_number, parse_count, parse_numbers, split_values
+from gbalign.io._numbers import is_number, parse_count, parse_numbers, split_points
 from gbalign.io._specimens import Record
 from gbalign.io._text import TextFile, shown
 
@@ -72,7 +72,8 @@ def _count(file: TextFile, sections: dict[str, _Lines], name: str) -> int:
 
 
 def _point_rows(file: TextFile, lines: _Lines, n: int, k: int, dims: int) -> list[tuple[int, list[str]]]:
-    rows = [(line, split_values(text.split("'")[0], at_least=dims)) for line, text in _content(lines)]
+    texts = {line: text.partition("'")[0] for line, text in _content(lines)}
+    rows = list(zip(texts, split_points(list(texts.values()), dims), strict=True))
     for line, row in rows:
         if len(row) < dims or any(map(is_number, row[dims : dims + 1])):
             raise file.error(line, f"Expected {dims} coordinates; found {shown(' '.join(row))}.")

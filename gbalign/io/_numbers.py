@@ -44,6 +44,12 @@ def split_values(line: str, *, at_least: int = 1) -> list[str]:
     return [piece for token in tokens if (piece := token.rstrip(","))]
 
 
+def split_points(lines: Sequence[str], n_dims: int) -> list[list[str]]:
+    """Split lines that hold a point each. "1,5" is a point only if no line separates by blanks."""
+    at_least = 1 if any(len(line.split()) > 1 for line in lines) else n_dims
+    return [split_values(line, at_least=at_least) for line in lines]
+
+
 def parse_count(file: TextFile, line: int, token: str, what: str, *, at_least: int = 0) -> int:
     """Read how many of `what` a file declares. A number that it could not hold is refused."""
     digits = re.fullmatch(r"\+?([0-9]+)(?:[.,]0*)?", token)

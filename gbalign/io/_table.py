@@ -185,6 +185,8 @@ def _is_data(row: Row) -> bool:
 
 
 def _is_units(row: Row) -> bool:
+    if len(row.cells) > 3 and set(row.cells) == {"-"}:
+        return True
     units = [cell for cell in row.cells if cell not in ("", "-")]
     return all(map(_UNIT.fullmatch, units)) and (len(units) > 1 or not row.cells[0])
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gbalign.io._numbers import is_number, is_value, parse_count, parse_numbers, split_values
+from gbalign.io._numbers import is_number, is_value, parse_count, parse_numbers, split_points, split_values
 from gbalign.io._specimens import Record
 from gbalign.io._text import TextFile, shown
 
@@ -114,7 +114,7 @@ def _scale(file: TextFile, entry: _Entry) -> float | None:
 def _points(file: TextFile, entry: _Entry, dims: int, *, declared: bool) -> np.ndarray:
     count = parse_count(file, entry.line, _count_and_name(entry)[0], "points")
     lines = [line for line, _ in entry.body]
-    rows = [split_values(text, at_least=dims) for _, text in entry.body]
+    rows = split_points([text for _, text in entry.body], dims)
     widths = {len(row) for row in rows}
     if len(rows) != count:
         # The format lets several points share a line.

@@ -173,6 +173,7 @@ def test_mixed_slicer_files_come_out_in_lps_millimetres_with_unplaced_points_mis
         ("LM=3\n1 2\n3 4\nID=a\n", 1, "2 lines, not 3"),
         ("LM=1\n1 2\n3 4\n", 3, "2 lines, not 1"),
         ("LM=2\n1 2\n3\n", 3, "Expected 2 coordinates"),
+        ("LM=2\n1,5 2,5\n3,5\n", 3, "Expected 2 coordinates"),
         ("LM=2\n1 2\n3 4 5\n", 3, "Expected 2 coordinates"),
         ("LM=2\n1 2\n3 4O\n", 3, "'4O' is not a number"),
         ("LM=2\n1 2\n3 1_0\n", 3, "'1_0' is not a number"),
@@ -224,6 +225,8 @@ def test_a_count_beyond_the_file_is_refused_where_it_is_declared(assert_refused,
 
 def test_real_files_read_as_their_authors_meant(real_data):
     folder = real_data / "shapes" / "files"
+    if not (folder / "expected.json").exists():
+        pytest.skip("needs shapes/files/expected.json, which data_scripts/ does not build")
     expectations = json.loads((folder / "expected.json").read_text())
     assert expectations
     for name, expected in expectations.items():

@@ -170,6 +170,7 @@ FLOWS = [[1, 2, 3], [4, np.nan, 6.5]]
     "text",
     [
         "day,b->c-d,a->b,a->b\nMon,3,1,2\nTue,6.5,4,\n",
+        "day,a_b,a_b,b to c-d\n-,-,-,-\n1,1,2,3\n2,4,-,6.5\n",
         "A-B;A-B;B → C-D (l/s)\n1;2;3\n4;NA;6,5\n",
         "from,to,flow\nb,c-d,3\na,b,1\na,b,2\na,b,4\nb,c-d,6.5\n",
         "run,tail,head,volume\n1,a,b,1\n2,a,b,4\n2,b,c-d,6.5\n1,a,b,2\n1,b,c-d,3\n",
