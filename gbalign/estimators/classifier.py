@@ -48,9 +48,9 @@ class LatentQuadraticClassifier(
         The most points to build the kernel on. With more distinct rows than this, it is a low-rank
         approximation on k-means centres. None is always exact.
     calibrate : bool
-        Whether to correct for the shrinkage kernel's normaliser, which otherwise penalises flexible curves twice.
+        Whether to correct for the shrinkage kernel's normaliser, which penalises flexible curves twice.
     base_measure : {"logit", "dual"}
-        Whether the posterior's base measure is flat in w = logit(α + y), or in the dual variable α as printed.
+        Whether the base measure is flat in w = logit(α + y), or in the dual variable α as printed.
     bridge_strength : "auto" or float
         λ, for `sample_posterior`; "auto" is 1,000. Predictions are those of the limit of large λ.
     random_state : int, RandomState, Generator or None

@@ -42,8 +42,8 @@ def read_query(adata: Any, source: Source, use_rep: str | None) -> Any:
     fitted = source.variable_names
     if key == "X" and fitted is not None and not np.array_equal(fitted, _plain_names(adata.var_names)):
         raise ValueError(
-            f"The {adata.n_vars:,} variables of this AnnData are not the {len(fitted):,} that were fitted, in "
-            "the same order. Select them first, with query[:, reference.var_names]."
+            f"The {adata.n_vars:,} variables of this AnnData are not the {len(fitted):,} that were fitted, "
+            "in the same order. Select them first, with query[:, reference.var_names]."
         )
     return _dense_representation(adata, key)
 
@@ -105,7 +105,7 @@ def encode_classes(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     classes, codes = np.unique(labels, return_inverse=True)
     if len(classes) == 1:
         raise ValueError(
-            f"The labels hold only one class, {listing(classes)}. A classifier needs rows of at least two."
+            f"The labels hold only one class, {listing(classes.tolist())}. A classifier needs rows of at least two."
         )
     if len(classes) > MAX_CLASSES:
         raise ValueError(

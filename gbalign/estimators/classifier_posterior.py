@@ -101,7 +101,6 @@ def _nuts(
         method=method,
         n_draws=shape[1],
         n_warmup=_WARMUP,
-        target_accept=0.8,
         adapt_mass_matrix=False,
         check=False,
         random_state=rng,

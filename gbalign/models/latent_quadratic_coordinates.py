@@ -12,16 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve
+from scipy.special import expit
 
 from gbalign import engine
 from gbalign.models.latent_quadratic import MODEL, Data, curvature_factor, log_volume, square_root
-from gbalign.models.latent_quadratic_kernel import Basis
+from gbalign.models.latent_quadratic_kernel import TOLERANCE, Basis
 from gbalign.models.latent_quadratic_marginal import Ridge
 from gbalign.models.latent_quadratic_problem import Problem
 
 # On the Newton decrement. One more step follows, which squares the error.
 _TOLERANCE = 1e-7
 _MAX_STEPS = 100
+_LOG_DENSITY_ERROR = 0.02
 
 
 class Frame(NamedTuple):
@@ -38,7 +40,11 @@ def prepare(problem: Problem, ridge: Ridge, latent: np.ndarray) -> Data:
     points = np.stack([grid, ridge.log_amplitude(grid, 0.0)])
     covariance = np.cov(points, aweights=masses, ddof=0) + np.diag([0, masses @ ridge.spread_at(grid) ** 2])
     frame = Frame(points @ masses, np.linalg.cholesky(covariance), latent)
-    return Data.of(problem, Basis.select(problem.anchors, np.exp(grid[0])).anchors)._replace(frame=frame)
+    # A gradient costs rank². Variance left out lowers log det(I + QD) by about its product with ΣD.
+    information = np.exp(frame.mean[1]) * np.sum(expit(latent) * expit(-latent))
+    tolerance = float(np.clip(_LOG_DENSITY_ERROR / information, TOLERANCE, 1e-4))
+    basis = Basis.select(problem.anchors, ridge.quantiles([0.005])[1][0], tolerance)
+    return Data.of(problem, basis.anchors)._replace(frame=frame)
 
 
 def coordinates(position: dict[str, Array], data: Data, bridge_strength: Any) -> engine.Point:

@@ -6,46 +6,48 @@ optimum. Here each curve is normal about it, with the covariance that the curvat
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.special import expit, ndtri
-from scipy.stats import qmc
+from scipy.special import expit, ndtr, ndtri
 
 from gbalign.models.latent_quadratic_kernel import Basis, prior_variances
 from gbalign.models.latent_quadratic_mode import curvature_factors
-from gbalign.models.latent_quadratic_prediction import Curves, in_blocks
+from gbalign.models.latent_quadratic_prediction import Curves, in_blocks, log_probabilities
 from gbalign.models.latent_quadratic_problem import Problem
 
-_DRAWS = 2048
-_BLOCK_VALUES = 2**22
+_BISECTIONS = 32
 
 
 def probability_bounds(problem: Problem, curves: Curves, points: np.ndarray, level: float) -> np.ndarray:
     """Equal-tailed bounds on each class's probability, (2, n, n_classes)."""
-    n_curves = len(problem.targets)
-    # Every row gets the same quasi-random draws, so bands are smooth and no row depends on another.
-    uniform = qmc.Sobol(n_curves + 1, seed=0).random(_DRAWS).clip(1e-9, 1 - 1e-9)
-    cumulative = np.cumsum(curves.weights)
-    nodes = np.searchsorted(cumulative / cumulative[-1], uniform[:, 0])
-    noise = ndtri(uniform[:, 1:]).T
     fitted = in_blocks(lambda block: curves.latent(problem.anchors, block).T, problem.points).T
     curvatures = [_Curvature(problem, curves, row, fitted[row]) for row in range(len(curves.bandwidths))]
-
-    def moments(block: np.ndarray) -> np.ndarray:
-        errors = np.stack([curvature.standard_errors(block) for curvature in curvatures])
-        both = np.stack([curves.latent(problem.anchors, block), errors])
-        return both.reshape(2, -1, n_curves, len(block)).transpose(3, 0, 2, 1)
+    tail = (1 - level) / 2
 
     def bounds(block: np.ndarray) -> np.ndarray:
-        draws = expit(block[:, 0].take(nodes, axis=-1) + block[:, 1].take(nodes, axis=-1) * noise)
-        if n_curves > 1:
-            draws = np.maximum(draws, np.finfo(float).tiny)
-            draws /= draws.sum(axis=1, keepdims=True)
-        ends = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=-1, method="hazen")
-        if n_curves == 1:
-            ends = np.concatenate([1 - ends[::-1], ends], axis=-1)
-        return ends.swapaxes(0, 1)
+        errors = np.stack([curvature.standard_errors(block) for curvature in curvatures])
+        odds = curves.latent(problem.anchors, block)
+        if len(problem.targets) > 1:
+            # Normalising centres each curve but must not narrow it: rival classes err in opposite directions.
+            logarithms = np.minimum(log_probabilities(odds), -1e-16)
+            odds = logarithms - np.log(-np.expm1(logarithms))
+        lower, upper = (
+            sign * mixture_quantile(curves.weights, sign * odds, errors, tail) for sign in (1, -1)
+        )
+        if len(problem.targets) == 1:
+            lower, upper = np.vstack([-upper, lower]), np.vstack([-lower, upper])
+        return expit(np.stack([lower.T, upper.T], axis=1))
 
-    rows = max(_BLOCK_VALUES // noise.size, 1)
-    return in_blocks(lambda block: in_blocks(bounds, moments(block), rows), points).swapaxes(0, 1)
+    return in_blocks(bounds, points).swapaxes(0, 1)
+
+
+def mixture_quantile(weights: np.ndarray, means: np.ndarray, spreads: np.ndarray, share: float) -> np.ndarray:
+    """Of many mixtures of normals at once, by bisection. The first two axes run over the components."""
+    quantiles = means + spreads * ndtri(share)
+    low, high = quantiles.min(axis=(0, 1)), quantiles.max(axis=(0, 1))
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        below = np.tensordot(weights, ndtr((middle - means) / spreads)) < share
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    return (low + high) / 2
 
 
 class _Curvature:

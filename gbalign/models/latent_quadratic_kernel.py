@@ -28,11 +28,11 @@ class Basis(NamedTuple):
     bandwidth: float
 
     @classmethod
-    def select(cls, anchors: np.ndarray, bandwidth: float) -> "Basis":
+    def select(cls, anchors: np.ndarray, bandwidth: float, tolerance: float = TOLERANCE) -> "Basis":
         """Keep as many anchors as the kernel's numerical rank, by pivoted Cholesky."""
         matrix = gaussian_kernel(anchors, anchors, bandwidth)
         np.fill_diagonal(matrix, 1.0)
-        factor, order, rank, _ = lapack.dpstrf(matrix.T, tol=TOLERANCE, lower=True, overwrite_a=True)
+        factor, order, rank, _ = lapack.dpstrf(matrix.T, tol=tolerance, lower=True, overwrite_a=True)
         chosen = order[:rank] - 1
         return cls(anchors[chosen], chosen, np.asfortranarray(np.tril(factor[:rank, :rank])), bandwidth)
 

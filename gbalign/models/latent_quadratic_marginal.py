@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
-from scipy.special import log_expit, ndtri
+from scipy.special import log_expit, logsumexp, ndtri
 
 from gbalign.models.latent_quadratic_kernel import Basis, prior_variances
 from gbalign.models.latent_quadratic_mode import (
@@ -31,6 +31,8 @@ _HOPELESS = 12.0
 _MAX_REFINEMENTS = 8
 _MAX_AMPLITUDES = 20
 _LEAST_STEP = 0.1
+# A wider posterior of log τ is too skewed for its peak to stand for its mean.
+_SKEWED_SPREAD = 0.4
 
 
 class Slice:
@@ -139,7 +141,10 @@ def trace_ridge(problem: Problem, advance: Callable[[], object] = lambda: None) 
                 guess = float(ridge().log_amplitude(log_bandwidth, 0.0))
                 step = float(np.clip(1.5 * spread, _LEAST_STEP, 2.0))
         section = Slice(problem, log_bandwidth, latent)
-        found[log_bandwidth] = _fit_peak(section.log_density, guess, step, floor)
+        peak = _fit_peak(section.log_density, guess, step, floor)
+        if peak[2] > _SKEWED_SPREAD and peak[0] > floor + _HOPELESS:
+            peak = _match_moments(section.log_density, *peak)
+        found[log_bandwidth] = peak
         latents[log_bandwidth] = section.mode.latent
         advance()
         return found[log_bandwidth][0]
@@ -169,6 +174,21 @@ def _unresolved(ridge: Ridge) -> float | None:
         if inside and np.abs(ridge.log_bandwidth - position).min() > max(1.5 * spread, 0.02):
             return float(position)
     return None
+
+
+def _match_moments(
+    log_density: Callable[[float], float], log_mass: float, centre: float, spread: float
+) -> tuple[float, float, float]:
+    """Correct a normal fit at the peak by three-point Gauss–Hermite quadrature."""
+    scores = np.sqrt(3) * np.array([-1.0, 0.0, 1.0])
+    low, high = (log_density(min(centre + spread * score, _LOG_AMPLITUDE_CEILING)) for score in scores[::2])
+    excess = np.array([low, log_mass - np.log(spread), high]) + scores**2 / 2
+    total = logsumexp(excess, b=[1 / 6, 2 / 3, 1 / 6])
+    weights = np.exp(excess - total) * [1 / 6, 2 / 3, 1 / 6]
+    mean = weights @ scores
+    # Three points cannot measure a spread far from the one that placed them.
+    ratio = max(np.sqrt(weights @ (scores - mean) ** 2), 0.7)
+    return float(total + np.log(spread)), float(centre + spread * mean), float(spread * ratio)
 
 
 def _fit_peak(

@@ -1,7 +1,7 @@
 """Independent draws from the latent quadratic posterior by a nested Laplace approximation.
 
-Given (τ, b), the residual is normal with variance 1/2λ, up to terms that vanish as λ grows. Only (τ, b) are far
-from normal, so their marginal and the optimum are tabulated, and interpolated by cubic splines.
+Given (τ, b), the residual is normal with variance 1/2λ, up to terms that vanish as λ grows. Only (τ, b) are
+far from normal, so their marginal and the optimum are tabulated, and interpolated by cubic splines.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from gbalign.models.latent_quadratic_marginal import Ridge, Slice
 from gbalign.models.latent_quadratic_problem import Problem
 
 # Distances from the ridge, in standard deviations of log τ given b.
-_SCORES = np.array([-5.5, -3.0, -1.5, 0.0, 1.5, 3.0, 5.5])
+SCORES = np.array([-5.5, -3.0, -1.5, 0.0, 1.5, 3.0, 5.5])
 _BANDWIDTH_STEP = 0.6
 _CELLS = 200
 
@@ -32,13 +32,13 @@ class Table(NamedTuple):
     def refined(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The centres of many equal cells along log b and along the score, and the log density in each."""
         shares = (np.arange(_CELLS) + 0.5) / _CELLS
-        rows, columns = (axis[0] + np.ptp(axis) * shares for axis in (self.log_bandwidths, _SCORES))
-        values = _spline(self.log_bandwidths, rows) @ self.log_density @ _spline(_SCORES, columns).T
+        rows, columns = (axis[0] + np.ptp(axis) * shares for axis in (self.log_bandwidths, SCORES))
+        values = _spline(self.log_bandwidths, rows) @ self.log_density @ _spline(SCORES, columns).T
         return rows, columns, values - values.max()
 
     def shares(self, positions: np.ndarray) -> np.ndarray:
         """The weight of each entry, (size, B, A), in the spline at each (log b, score)."""
-        rows, columns = _spline(self.log_bandwidths, positions[:, 0]), _spline(_SCORES, positions[:, 1])
+        rows, columns = _spline(self.log_bandwidths, positions[:, 0]), _spline(SCORES, positions[:, 1])
         return rows[:, :, None] * columns[:, None]
 
     def log_marginal(self, positions: np.ndarray) -> np.ndarray:
@@ -61,7 +61,7 @@ def tabulate(
     """Solve the sub-problem across the bulk of the posterior, starting from `latent`."""
     grid, _ = ridge.bandwidth_masses()
     log_bandwidths = np.linspace(grid[0], grid[-1], max(7, int(np.ptp(grid) / _BANDWIDTH_STEP) + 2))
-    log_amplitudes = ridge.log_amplitude(log_bandwidths[:, None], _SCORES)
+    log_amplitudes = ridge.log_amplitude(log_bandwidths[:, None], SCORES)
     values = np.empty(log_amplitudes.shape)
     optima = np.empty((*values.shape, *latent.shape))
     for row, log_bandwidth in enumerate(log_bandwidths):

@@ -1,7 +1,8 @@
 """Pictures of fitted models. Each function takes ``ax``, returns the Axes and never calls ``show``."""
 
 from gbalign.pl._chains import autocorrelation, trace
+from gbalign.pl._classifier import probability_curve
 from gbalign.pl._network import network
 from gbalign.pl._shapes import shape_difference, shapes
 
-__all__ = ["autocorrelation", "network", "shape_difference", "shapes", "trace"]
+__all__ = ["autocorrelation", "network", "probability_curve", "shape_difference", "shapes", "trace"]
