@@ -68,10 +68,9 @@ def _other_columns(table: Table, header: list[str], used: set[int | None]) -> di
 
 def _wide(table: Table, header: list[str], columns: list[int], points: np.ndarray) -> list[Record]:
     id_column = find_column(header, ["id", *SPECIMEN])
-    if id_column is None:
-        # Failing a known name, the first column that tells the specimens apart names them.
-        distinct = (column for column in range(min(columns)) if len(set(table.text(column))) == len(points))
-        id_column = next(distinct, None)
+    if id_column is None and 0 not in columns and len(set(table.text(0))) == len(points):
+        # Failing a known name, a first column that tells the specimens apart names them.
+        id_column = 0
     ids = [None] * len(points) if id_column is None else table.text(id_column)
     others = _other_columns(table, header, {id_column, *columns})
     return [

@@ -33,14 +33,16 @@ def read_fcsv(file: TextFile, n_dims: int | None) -> list[Record]:
     axes = [column for axis in "xyz" if (column := find_column(header, [axis])) is not None]
     if len(axes) < 3:
         raise file.error(table.rows[0].line, "The line '# columns =' must name the columns x, y and z.")
+    label = find_column(header, ["label"])
     for line, cells in table.rows:
-        # Decimal commas that are not quoted shift every cell after them.
-        if len(cells) > len(_COLUMNS) + 2 and any(cells[len(_COLUMNS) + 2 :]):
-            raise file.error(line, f"The row has {len(cells)} cells. Quote any that hold a comma.")
+        # Decimal commas that are not quoted lengthen the row, and push a flag into the label's place.
+        extra = cells[len(header) :]
+        is_status = len(extra) == 2 and all(map(str.isdigit, extra))
+        if label is not None and extra and not is_status and cells[label] in ("0", "1"):
+            raise file.error(line, f"The row has {len(cells)} cells. Write its numbers with decimal points.")
     points = table.numbers(axes)
     if len(header) >= len(_COLUMNS):
         points[np.isin(table.text(len(_COLUMNS)), _NOT_PLACED)] = np.nan
-    label = find_column(header, ["label"])
     names = None if label is None else table.text(label)
     return [Record(file, table.rows[0].line, points, names=names, system=system)]
 

@@ -197,6 +197,8 @@ def test_mixed_slicer_files_come_out_in_lps_millimetres_with_unplaced_points_mis
         ("id,lm,x,y\na,1,1,2\na,2,1,2\na,1,3,4\n", 4, "already has landmark '1'"),
         ("animal,x,y\na,1,2\na,3,4\nb,5,6\nb,7,8\n", 1, "may tell specimens apart"),
         ("id,mass,length\na,1,2\n", 1, "No coordinates"),
+        (fcsv("LPS", "1,1,5,2,5,3,0,0,0,1,1,1,0,a,,\n"), 4, "decimal points"),
+        (fcsv("LPS", "1,1,5,2,5,3,5,0,0,0,1,1,1,0,a,,,2,0\n"), 4, "decimal points"),
         (fcsv("IJK", "1,1,2,3\n"), 2, "LPS or RAS"),
         (fcsv("LPS", "1,1,2,3\n2,1,2\n"), 5, "3 cells where 4"),
         ('{"markups": [\n{"controlPoints": [', 2, "cut short"),
