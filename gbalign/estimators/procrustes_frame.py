@@ -4,7 +4,7 @@ import numpy as np
 
 from gbalign.alignment.procrustes import Similarity
 from gbalign.models.procrustes_design import Problem
-from gbalign.models.procrustes_laplace import Draws
+from gbalign.models.procrustes_laplace import Draws, exponential
 
 
 class Frame:
@@ -25,7 +25,7 @@ class Frame:
         calibrate: bool,
     ) -> None:
         self._problem, self._maps, self._consensus, self._centroids = problem, maps, consensus, centroids
-        self._calibrate = calibrate
+        self._calibrate, self._sizes = calibrate, problem.design.sizes
         self._members = [np.flatnonzero(problem.groups == group) for group in np.unique(problem.groups)]
         self._anchors = [
             reference if reference in members else members[0] if len(members) == 1 else None
@@ -46,8 +46,9 @@ class Frame:
             if anchor is None:
                 share = problem.totals[members] / problem.totals[members].sum()
                 origin, home = share @ centres[:, members], share @ resting[members]
+                share = self._sizes[members] / self._sizes[members].sum()
                 level = np.exp(np.log(scale[:, members]) @ share)
-                change = self._unstretch(rotation[:, members], share)
+                change = self._undo_common(rotation[:, members], share)
             else:
                 origin, home = centres[:, anchor] + errors[:, anchor], resting[anchor]
                 level, change = scale[:, anchor].copy(), np.linalg.inv(rotation[:, anchor])
@@ -85,13 +86,16 @@ class Frame:
             "noise_variance": problem.unit**2 * draws.noise_variance,
         }
 
-    def _unstretch(self, rotation: np.ndarray, share: np.ndarray) -> np.ndarray:
+    def _undo_common(self, rotation: np.ndarray, share: np.ndarray) -> np.ndarray:
+        """The map that takes out the batches' mean stretch, and then their mean turn."""
         n_draws, _, n_dims, _ = rotation.shape
         if not self._calibrate:
             return np.tile(np.eye(n_dims), (n_draws, 1, 1))
         stacked = (np.sqrt(share)[:, None, None] * rotation).reshape(n_draws, -1, n_dims)
         values, vectors = np.linalg.eigh(stacked.mT @ stacked)
-        return (vectors / np.sqrt(values)[:, None]) @ vectors.mT
+        unstretch = (vectors / np.sqrt(values)[:, None]) @ vectors.mT
+        mean = np.tensordot(share, rotation, axes=(0, 1)) @ unstretch
+        return unstretch @ exponential((mean.mT - mean) / 2)
 
     def _landmarks(self, rows: np.ndarray) -> np.ndarray:
         basis = self._problem.basis

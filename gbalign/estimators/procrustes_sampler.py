@@ -41,9 +41,9 @@ class Sampler:
             self.pivots = -maps.scale[:, None] * (maps.rotation @ maps.shift[..., None])[..., 0]
             points, start = points - self.pivots[:, None], maps._replace(shift=np.zeros_like(maps.shift))
         # The Hessian's factors hold at an exact solution, which a fit may have stopped short of.
-        options = {"scaling": scaling, "reflection": reflection, "translation": calibrate}
+        options = {"scaling": scaling, "translation": calibrate}
         mode = generalised_procrustes(
-            Landmarks(points, weights, pull), start, max_iter=50, tol=1e-7, **options
+            Landmarks(points, weights, pull), start, reflection=reflection, max_iter=50, tol=1e-7, **options
         )[0]
         self._mode = mode = rescaled(mode, geometric_mean(maps.scale))
         self.problem = build_problem(mode.apply(points), weights, pull, mode.rotation, mode.scale, **options)
@@ -85,8 +85,10 @@ class Sampler:
         )
         draws = [tree["posterior"][name].to_numpy() for name in Draws._fields]
         draws = [value.reshape(-1, *value.shape[2:]) for value in draws]
-        width = max(n_batches * n_dims, len(self.problem.landmark_weights)) * n_dims
-        parts = (Draws(*(value[part] for value in draws)) for part in blocks(n_chains * n_draws, width))
+        parts = (
+            Draws(*(value[part] for value in draws))
+            for part in blocks(n_chains * n_draws, self.problem.draw_size)
+        )
         return method, tree["sample_stats"].dataset, parts
 
     def run_without_maps(self, n_draws: int, rng: np.random.Generator) -> Iterator[Draws]:

@@ -24,7 +24,6 @@ class Data(NamedTuple):
     noise_prior: tuple[Any, Any]
     prior_weight: Any
     noise_variance: Any  # at the mode
-    reflection: Any  # 1 if a map may have the other handedness than the mode's, else 0
     curvature: Any
     n_free: Any  # directions in which the consensus moves
     units: Any = None  # of the scales and of the points, for the paper's priors
@@ -32,17 +31,16 @@ class Data(NamedTuple):
 
 
 def log_prior(parameters: Any, data: Data) -> Any:
-    """Centred on the mode, and as wide as the data: the landmarks' spread for u, and 1 for s.
+    """Centred on the mode, and wide on the data's own scale.
 
     The last term makes it flat in the product su. Flat in u, it would favour small scales and large noise.
     """
-    sizes = data.curvature.maps.values.sum(axis=1) + data.design.floors
     moved = jnp.sum((parameters["consensus"] - data.design.mode) ** 2)
     return (
         dist.InverseGamma(*data.noise_prior).log_prob(parameters["noise_variance"])
         - data.prior_weight * moved / (2 * parameters["noise_variance"])
         - jnp.sum((parameters["scale"] - 1) ** 2) / 2
-        + data.n_free * jnp.log(sizes @ parameters["scale"] ** 2) / 2
+        + data.n_free * jnp.log(data.design.sizes @ parameters["scale"] ** 2) / 2
     )
 
 

@@ -39,7 +39,7 @@ def coordinates(position: Any, data: Data, bridge_strength: Any) -> engine.Point
     cross = (design.weights[..., None] * design.points).mT @ targets
     # The floor settles a rotation that too few landmarks leave open, in favour of the mode's.
     settled = cross + design.floors[:, None, None] * jnp.eye(n_dims)
-    rotation = factor @ polar(factor.mT @ settled, data.reflection)
+    rotation = factor @ nearest_rotation(factor.mT @ settled)
 
     scale = jnp.ones(len(cross))
     if "scale" in position:
@@ -82,7 +82,6 @@ def prepare(problem: Problem, curvature: Curvature) -> tuple[Data, dict[str, Any
         noise_prior=problem.noise_prior,
         prior_weight=prior_weight(problem),
         noise_variance=problem.noise_variance,
-        reflection=0.0,
         curvature=curvature,
         n_free=float(n_free),
     )
@@ -90,14 +89,14 @@ def prepare(problem: Problem, curvature: Curvature) -> tuple[Data, dict[str, Any
 
 
 @jax.custom_jvp
-def polar(matrices: Any, reflection: Any) -> Any:
-    """The nearest orthogonal matrices or, if `reflection` is 0, the nearest rotations."""
-    left, _, right = _signed_svd(matrices, reflection)
+def nearest_rotation(matrices: Any) -> Any:
+    """The polar factor, of determinant 1: each batch keeps the handedness that it has at the mode."""
+    left, _, right = _signed_svd(matrices)
     return left @ right
 
 
-@polar.defjvp
-def _polar_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+@nearest_rotation.defjvp
+def _nearest_rotation_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     # The SVD's own derivative divides by differences of singular values, which vanish. Their sums do not.
     left, values, right = _signed_svd(*primals)
     change = left.mT @ tangents[0] @ right.mT
@@ -105,9 +104,9 @@ def _polar_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     return left @ right, left @ ((change - change.mT) / jnp.where(sums == 0, 1, sums)) @ right
 
 
-def _signed_svd(matrices: Any, reflection: Any) -> tuple[Any, Any, Any]:
+def _signed_svd(matrices: Any) -> tuple[Any, Any, Any]:
     left, values, right = jnp.linalg.svd(matrices)
-    flip = (reflection == 0) & (jnp.linalg.det(left @ right) < 0)
+    flip = jnp.linalg.det(left @ right) < 0
     signs = jnp.where(flip[:, None] & (np.arange(values.shape[1]) == values.shape[1] - 1), -1.0, 1.0)
     return left * signs[:, None], values * signs, right
 

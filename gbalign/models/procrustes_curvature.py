@@ -15,7 +15,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from gbalign.models.procrustes_design import Problem
+from gbalign.models.procrustes_design import NEGLIGIBLE, Problem
 
 # Up to this many unknowns in the consensus, its covariance is factored outright.
 _LARGEST_FACTORED = 1000
@@ -137,13 +137,13 @@ def curvature_at_mode(problem: Problem, bridge_strength: float) -> Curvature:
     values, directions = np.linalg.eigh(_as_columns(moves - np.concatenate(absorbed, axis=1)))
     # A hinge between batches leaves a direction to the prior, and it is far too curved to follow.
     from_prior = prior_weight(problem) * np.sum((root @ directions.reshape(n_rows, -1)) ** 2, axis=0)
-    held = values < np.clip(2 * from_prior.reshape(n_dims, -1).sum(axis=0), 1e-12, 0.5)
+    held = values < np.clip(2 * from_prior.reshape(n_dims, -1).sum(axis=0), 100 * NEGLIGIBLE, 0.5)
     return curvature._replace(directions=directions, spreads=np.where(held, np.inf, values) ** -0.5)
 
 
 def prior_weight(problem: Problem) -> float:
-    """The prior on the consensus as a weight: it is as wide as the landmarks' spread."""
-    return max(problem.noise_variance, 1e-12 * problem.design.weights.sum(axis=0).max())
+    """The prior on the consensus as a weight: it is three times as wide as the landmarks' spread."""
+    return max(problem.noise_variance / 9, 1e-12 * problem.design.weights.sum(axis=0).max())
 
 
 class Spread:

@@ -31,6 +31,11 @@ class Design(NamedTuple):
         """ũ for each batch. Rows that no shift moves are left as they are."""
         return consensus - (self.shares > 0)[..., None] * (self.shares @ consensus)[:, None]
 
+    @property
+    def sizes(self) -> np.ndarray:
+        """Each batch's sum of squares at the mode, which is how much it says of rotation and scale."""
+        return (self.weights[..., None] * self.targets(self.mode) ** 2).sum(axis=(1, 2)) + self.floors
+
 
 class Problem(NamedTuple):
     """A design, what is known of its noise, and the way back to the landmarks."""
@@ -47,7 +52,6 @@ class Problem(NamedTuple):
     misfit: float  # the loss at the mode
     noise_variance: float
     scaling: bool
-    reflection: bool
 
     @property
     def row_groups(self) -> np.ndarray:
@@ -56,6 +60,12 @@ class Problem(NamedTuple):
         if self.basis is None:
             groups[: len(self.landmark_groups)] = self.landmark_groups
         return groups
+
+    @property
+    def draw_size(self) -> int:
+        """The numbers in the largest array of one draw."""
+        n_batches, n_rows, n_dims = self.design.points.shape
+        return max(n_batches * n_dims, n_rows, len(self.landmark_weights)) * n_dims
 
     @property
     def noise_prior(self) -> tuple[float, float]:
@@ -71,7 +81,6 @@ def build_problem(
     scale: np.ndarray,
     *,
     scaling: bool,
-    reflection: bool,
     translation: bool = True,
 ) -> Problem:
     """Standardise landmarks (n_batches, n_landmarks, n_dims) that the mode's maps have aligned.
@@ -95,10 +104,14 @@ def build_problem(
     points, mode = points / unit, mode / unit
 
     pull = pull * (scale / unit) ** 2
-    absorbed = _absorbed_by_rotation(points, weights, pull)
     n_groups = groups.max() + 1
-    fitted = n_dims * np.minimum(counts.sum(axis=0), 1).sum() + absorbed.sum()
-    fitted -= sum(absorbed[groups == group].max() for group in range(n_groups))
+    fitted = (
+        n_dims * np.minimum(counts.sum(axis=0), 1).sum() + _absorbed_by_rotation(points, weights, pull).sum()
+    )
+    # One rotation in each group is only the choice of a frame.
+    own = landmark_weights * (landmark_groups == np.arange(n_groups)[:, None])
+    centred = mode - translation * (own @ mode / own.sum(axis=1, keepdims=True))[:, None]
+    fitted -= _absorbed_by_rotation(centred, own, np.bincount(groups, pull)).sum()
     fitted += n_dims * translation * (np.minimum(counts.sum(axis=1), 1).sum() - n_groups)
     fitted += scaling * (n_batches - n_groups)
     degrees_of_freedom = max(n_dims * counts.sum() - fitted, 0.0)
@@ -134,7 +147,6 @@ def build_problem(
         misfit=misfit,
         noise_variance=max(misfit / max(degrees_of_freedom, 1), least),
         scaling=scaling,
-        reflection=reflection,
     )
 
 

@@ -41,8 +41,8 @@ class Laplace:
     def sample(self, n_draws: int, rng: np.random.Generator) -> Iterator[Draws]:
         """Yield the draws a few at a time."""
         maps = self._curvature.maps
-        n_batches, n_rows, n_dims = self._problem.design.points.shape
-        for block in blocks(n_draws, max(n_batches * n_dims, n_rows) * n_dims):
+        n_batches, _, n_dims = self._problem.design.points.shape
+        for block in blocks(n_draws, self._problem.draw_size):
             count = block.stop - block.start
             v, consensus, noise = self._sample_consensus(count, rng)
             cross, growth = maps.forces(v)
@@ -52,14 +52,13 @@ class Laplace:
             deviation = np.sqrt(maps.scale_variance[:, None] * noise) * rng.standard_normal(growth.shape)
             scale = np.exp(maps.scale(growth, stretch) + deviation).T
             change = maps.in_frame(stretch + maps.turn(cross, stretch))
-            rotation = (np.eye(n_dims) + (change + change.mT) / 2) @ _exponential((change - change.mT) / 2)
+            rotation = (np.eye(n_dims) + (change + change.mT) / 2) @ exponential((change - change.mT) / 2)
             yield Draws(consensus, noise, rotation, scale, np.zeros(count))
 
     def sample_consensus(self, n_draws: int, rng: np.random.Generator) -> Iterator[Draws]:
         """As `sample`, but with the maps integrated out, and so reported at the mode."""
-        n_batches, n_rows, n_dims = self._problem.design.points.shape
-        width = n_rows if self._curvature.directions is not None else max(n_batches * n_dims, n_rows)
-        for block in blocks(n_draws, width * n_dims):
+        n_batches, _, n_dims = self._problem.design.points.shape
+        for block in blocks(n_draws, self._problem.draw_size):
             count = block.stop - block.start
             rotation = np.broadcast_to(np.eye(n_dims), (count, n_batches, n_dims, n_dims))
             scale = np.broadcast_to(1.0, (count, n_batches))
@@ -86,7 +85,7 @@ def symmetric(normals: np.ndarray, n_dims: int) -> np.ndarray:
     return normals[..., np.maximum(index, index.T)] * np.sqrt(1 + np.eye(n_dims))
 
 
-def _exponential(turn: np.ndarray) -> np.ndarray:
+def exponential(turn: np.ndarray) -> np.ndarray:
     """Rotations from antisymmetric matrices. SciPy's `expm` loops over a stack, which is too slow here."""
     square = turn @ turn
     angle = np.sqrt(np.einsum("...ij,...ij->...", square, square).max() ** 0.5)

@@ -17,6 +17,8 @@ from gbalign.models.procrustes import Data
 from gbalign.models.procrustes_curvature import Curvature
 from gbalign.models.procrustes_design import Problem
 
+_WALL = 0.2
+
 
 def printed_prior(parameters: Any, points: Any = None) -> Any:
     """The paper's priors, up to a constant."""
@@ -91,11 +93,15 @@ def _coordinates(position: Any, data: Data, bridge_strength: Any) -> engine.Poin
     # From E to S = WWᵀ, and from S to W, whose triangle is in the batch's own axes.
     scale = parameters["scale"][:, None, None]
     cross = (data.design.weights[..., None] * data.design.points).mT @ (scale * consensus)
-    agreement = cross.mT @ rotation
-    values = jnp.linalg.eigvalsh(agreement)
+    values, vectors = jnp.linalg.eigh(cross.mT @ rotation)
+    # W diverges, and the density vanishes, where a map would change its handedness. That wall is rounded
+    # off within a fraction of a standard deviation, or the rare trajectory that reached it would diverge.
+    loadings = data.curvature.maps.loadings[::n_dims]
+    width = _WALL * jnp.sqrt(data.noise_variance) * jnp.linalg.norm(loadings, axis=1, keepdims=True)
+    values = width * jnp.logaddexp(values / width, 0)
     log_jacobian -= jnp.log((values[..., None] + values[:, None])[:, *np.triu_indices(n_dims)]).sum()
-    own = data.own_axes @ rotation
-    triangle = jnp.linalg.cholesky(own @ jnp.linalg.solve(agreement, own.mT))
+    own = data.own_axes @ rotation @ vectors
+    triangle = jnp.linalg.cholesky(own / values[:, None] @ own.mT)
     log_jacobian -= jnp.sum(np.arange(n_dims, 0, -1) * jnp.log(triangle.diagonal(axis1=1, axis2=2)))
     return engine.Point({**parameters, "level": level}, rotation, log_jacobian, residual)
 
@@ -118,10 +124,9 @@ def prepare(
     problem: Problem, curvature: Curvature, rotation: np.ndarray, scale: np.ndarray
 ) -> tuple[Data, dict[str, Any]]:
     """The data for `MODEL` and a start, given the maps that aligned the design."""
-    data, start = procrustes_coordinates.prepare(problem, curvature)
+    # These priors are proper, so no direction is held at the mode.
+    data, start = procrustes_coordinates.prepare(problem, curvature._replace(directions=None, spreads=None))
     if problem.scaling:
         # The standard normal prior all but fixes the size of u, and the design's is about 1.
         start["level"] = 0.0
-    return data._replace(
-        units=(problem.unit * scale, problem.unit), own_axes=rotation, reflection=float(problem.reflection)
-    ), start
+    return data._replace(units=(problem.unit * scale, problem.unit), own_axes=rotation), start
