@@ -130,7 +130,7 @@ class ModelDensity:
 
 
 def _constrain(model: Model, unconstrained: Tree) -> tuple[Tree, Any]:
-    leaves, log_jacobian = named_leaves(unconstrained, "parameters"), 0.0
+    leaves, log_jacobian = named_leaves(unconstrained, "parameters"), jnp.zeros(())
     for name, support in model.supports.items():
         transform, before = biject_to(support), leaves[name]
         leaves[name] = transform(before)

@@ -1,6 +1,7 @@
 """The gradient-bridged density, and the paper's baselines, term by term."""
 
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import jax
@@ -48,14 +49,19 @@ def log_density(
     arguments = (parameters, latent, data, bridge_strength)
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
     with nullcontext() if traced else jax.enable_x64(True):
-        point = Point(parameters, latent)
-        problem = SubProblem.of(model, parameters, latent, data)
-        terms = log_terms(model, point, problem, data, bridge_strength, "gradient")
-        if calibrate:
-            terms["log_calibration"] = log_calibration(model, point, problem, data, bridge_strength)
-        value = sum(terms.values())
-        value = jnp.where(problem.feasible(problem.free(latent)), value, -jnp.inf)
+        value = _printed_density(model, bool(calibrate), *arguments)
         return value if isinstance(value, jax.core.Tracer) else np.float64(value)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _printed_density(
+    model: Model, calibrate: bool, parameters: Tree, latent: Tree, data: Tree, bridge_strength: Any
+) -> Any:
+    point, problem = Point(parameters, latent), SubProblem.of(model, parameters, latent, data)
+    value = sum(log_terms(model, point, problem, data, bridge_strength, "gradient").values())
+    if calibrate:
+        value += log_calibration(model, point, problem, data, bridge_strength)
+    return jnp.where(problem.feasible(problem.free(latent)), value, -jnp.inf)
 
 
 def log_terms(

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpyro
 from numpyro.distributions import Normal
@@ -58,12 +59,17 @@ def shrinkage_kernel(
     0.5
     """
     problem = _subproblem(loss, latent, inequalities, bridge_strength, barrier_strength)
-    free = problem.free(latent)
-    squared = jnp.sum(problem.gradient(free) ** 2)
-    value = -bridge_strength * squared
-    if calibrate:
-        value += problem.log_normaliser(free, bridge_strength)
-    numpyro.factor(name, jnp.where(problem.feasible(free), value, -jnp.inf))
+
+    @jax.jit  # NumPyro initialises a model without compiling it, which is slow for derivatives
+    def evaluate(free: Any) -> tuple[Any, Any]:
+        squared = jnp.sum(problem.gradient(free) ** 2)
+        value = -bridge_strength * squared
+        if calibrate:
+            value += problem.log_normaliser(free, bridge_strength)
+        return jnp.where(problem.feasible(free), value, -jnp.inf), squared
+
+    value, squared = evaluate(problem.free(latent))
+    numpyro.factor(name, value)
     numpyro.deterministic(f"{name}_residual_norm", jnp.sqrt(squared))
 
 
@@ -81,7 +87,7 @@ def bridged_latent(
 
     The sampled site, ``{name}_residual``, is the gradient of the loss in units of the kernel's width, and
     Newton's method finds the latent values that have it. With inequalities, run the model under
-    ``jax.enable_x64(True)``: single precision cannot resolve the barrier.
+    ``jax.enable_x64(True)``: single precision may not resolve the barrier.
 
     Parameters
     ----------
@@ -110,13 +116,19 @@ def bridged_latent(
     3.0
     """
     problem = _subproblem(loss, start, inequalities, bridge_strength, barrier_strength)
-    anchor = problem.free(start)
-    noise = numpyro.sample(f"{name}_residual", Normal().expand(anchor.shape).to_event(1))
-    free = problem.solve(noise / jnp.sqrt(2.0 * bridge_strength), anchor)
-    weight = 0.0 if calibrate else -problem.log_normaliser(free, bridge_strength)
-    solved = problem.feasible(free)
-    numpyro.factor(f"{name}_weight", jnp.where(solved, weight, -jnp.inf))
-    latent = problem.latent(jnp.where(solved, free, anchor))
+
+    @jax.jit
+    def evaluate(noise: Any) -> tuple[Any, Tree]:
+        anchor = problem.free(start)
+        free = problem.solve(noise / jnp.sqrt(2.0 * bridge_strength), anchor)
+        weight = 0.0 if calibrate else -problem.log_normaliser(free, bridge_strength)
+        solved = problem.feasible(free)
+        return jnp.where(solved, weight, -jnp.inf), problem.latent(jnp.where(solved, free, anchor))
+
+    weight, latent = evaluate(
+        numpyro.sample(f"{name}_residual", Normal().expand([problem.layout.size]).to_event(1))
+    )
+    numpyro.factor(f"{name}_weight", weight)
     for site, leaf in named_leaves({name: latent}, name).items():
         numpyro.deterministic(site, leaf)
     return latent

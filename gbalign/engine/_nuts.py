@@ -12,7 +12,7 @@ from numpyro.infer.util import ParamInfo
 from tqdm.auto import tqdm
 
 from gbalign.engine._gaussian import Gaussian
-from gbalign.engine._target import BLOCK, Arrays, Target, potential_and_gradient
+from gbalign.engine._target import BLOCK, Arrays, Target, jit_for_few_calls, potential_and_gradient
 from gbalign.engine._trees import Tree
 
 _STATISTICS = ("lp", "energy", "acceptance_rate", "step_size", "n_steps", "diverging")
@@ -87,8 +87,7 @@ def _strongly_typed(state: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=jnp.asarray(leaf).dtype), state)
 
 
-# It runs once a chain, so optimising it would cost far more than it saves.
-@partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
+@jit_for_few_calls
 def _initial_state(tuning: Tuning, first: Any, key: Any) -> Any:
     # Given the first value and gradient, NumPyro never calls the potential, nor reads the acceptance rate.
     return _strongly_typed(_kernel(jnp.sum, tuning, first, key, 0.8)[0])

@@ -1,7 +1,6 @@
 """The paper's inverse mass matrix, which keeps trajectories along the implicit manifold."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -10,7 +9,7 @@ from scipy.linalg import orth
 
 from gbalign.engine._inference import Options, draw
 from gbalign.engine._laplace import find_mode
-from gbalign.engine._target import Target
+from gbalign.engine._target import Target, jit_for_few_calls
 from gbalign.engine._trees import Tree
 
 PROJECTIONS = ("projection", "projection_warmup")
@@ -47,6 +46,6 @@ def with_projection(
     return (points[-1] if starts.ndim == 1 else starts), options
 
 
-@partial(jax.jit, static_argnums=0)
+@jit_for_few_calls
 def _residual_jacobian(density: Any, x: Any, context: Tree) -> Any:
     return jax.jacrev(density.residual)(x, context)

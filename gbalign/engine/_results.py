@@ -129,7 +129,10 @@ def _assess(tree: xr.DataTree) -> tuple[list[str], str]:
         problems.append(f"the effective sample size is {ess:.0f} for {table['ess_bulk'].idxmin()!r}")
     if n_divergences:
         problems.append(f"{n_divergences} of {statistics['diverging'].size} transitions diverged")
-        remedy = "Raise target_accept towards 0.99, or use coordinates without walls or funnels."
+        remedy = (
+            "Raise target_accept towards 0.99. If that fails the density has a wall or a funnel, which a "
+            "larger bridge_strength, tighter priors or other coordinates may remove."
+        )
     if problems and float(np.mean(statistics.get("reached_max_treedepth", 0))) > 0.25:
         problems.append("many trajectories were cut short")
         remedy = "Straighten the coordinates, lower bridge_strength or raise max_tree_depth."

@@ -10,11 +10,12 @@ import xarray as xr
 
 from gbalign.engine._coordinates import Context, ModelDensity
 from gbalign.engine._evidence import check_evidence, log_evidence
+from gbalign.engine._faults import advice_on_start
 from gbalign.engine._inference import Options, draw
 from gbalign.engine._model import Model, identity
 from gbalign.engine._projection import PROJECTIONS, with_projection
 from gbalign.engine._results import APPROXIMATIONS, Dims, posterior_tree, warn_unconverged
-from gbalign.engine._start import advice_on_start, chain_starts, prepare
+from gbalign.engine._start import chain_starts, prepare
 from gbalign.engine._subproblem import scalar
 from gbalign.engine._target import Target
 from gbalign.engine._trees import Layout, Tree, as_numpy, flatten, named_leaves

@@ -1,7 +1,6 @@
-"""Turn a model, its data and a start into a target, or say exactly why that cannot be done."""
+"""Turn a model, its data and a start into a target."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -12,9 +11,9 @@ from numpyro.distributions.transforms import biject_to
 from scipy.linalg import null_space, pinv
 
 from gbalign.engine._coordinates import Context, Kind, ModelDensity, Position
+from gbalign.engine._faults import advice_on_start, explain_start, not_finite
 from gbalign.engine._model import Model
-from gbalign.engine._newton import is_positive_definite
-from gbalign.engine._target import Target
+from gbalign.engine._target import Target, jit_for_few_calls
 from gbalign.engine._trees import Layout, Tree, as_numpy, flatten, named_leaves
 
 _LARGEST_SOLVE = 2000
@@ -26,7 +25,7 @@ def chain_starts(start: Tree) -> list[Tree]:
     if len(set(map(Layout.of, starts))) != 1:
         raise ValueError("A list of starts needs one for each chain, all of the same structure and shapes.")
     for one in starts:
-        if names := _not_finite(one, "start"):
+        if names := not_finite(one, "start"):
             raise ValueError(f"The start is not finite: {names} holds NaN or infinity. Give finite values.")
     return jax.tree.map(lambda leaf: leaf.astype(float), starts)
 
@@ -75,7 +74,7 @@ def prepare(
     flat = np.array([flatten(one, np) for one in positions])
     for x in flat:
         if np.isinf(target.potential(x)[0]):
-            raise ValueError(_explain(density, jnp.asarray(x), target.data))
+            raise ValueError(explain_start(density, x, target.data))
     return target, flat
 
 
@@ -167,7 +166,7 @@ def _eliminate(model: Model, position: Position, context: Context) -> Context:
     return context._replace(basis=basis, pseudo_inverse=inverse / lengths)
 
 
-@partial(jax.jit, static_argnums=0)
+@jit_for_few_calls
 def _linearise_equalities(density: ModelDensity, x: Any, context: Context) -> tuple[Any, Any]:
     point, problem, data = density.setting(x, context)
     equalities, latent = density.model.equalities, density.layout.unflatten(x).latent
@@ -177,61 +176,3 @@ def _linearise_equalities(density: ModelDensity, x: Any, context: Context) -> tu
         return flatten(equalities(point.parameters, problem.layout.unflatten(flat), data))
 
     return jax.jacfwd(values)(latent), values(jnp.zeros_like(latent))
-
-
-def _explain(density: ModelDensity, x: Any, context: Context) -> str:
-    """Why the density or its gradient is not finite at `x`."""
-    point, problem, data = density.setting(x, context)
-    advice = advice_on_start(data)
-    if density.kind != "supplied":
-        free = density.layout.unflatten(x).latent if density.kind == "plain" else problem.free(point.latent)
-        if not np.isfinite(problem.slack(free)).all():
-            return f"The inequalities are not finite at the start. {advice}"
-        if not problem.feasible(free):
-            free = problem.interior().solve(free, free)
-            if not problem.feasible(free):
-                return (
-                    "The constraints are infeasible: at the starting parameters, no latent value was found "
-                    "strictly inside the inequalities. Correct them or start elsewhere, and write a pair "
-                    "that pins a value as an equality."
-                )
-            if density.kind == "plain":
-                return "The latent start is not strictly inside the inequalities. Move it inside."
-        if not density.model.residual:
-            if not (np.isfinite(problem.objective(free)) and np.isfinite(problem.gradient(free)).all()):
-                return f"The loss or its gradient is not finite at the start. {advice}"
-            solves = density.kind in ("residual", "exact")
-            unsolved = solves and np.isnan(flatten(density.locate(x, context)[0].latent)).any()
-            if unsolved or (density.calibrate and np.isinf(problem.log_determinant(free))):
-                return _explain_unsolved(problem.hessian(free))
-    for name, value in density.terms(x, context).items():
-        if not np.isfinite(value):
-            return f"The log density is not finite at the start: {name} is {float(value)}. {advice}"
-    return f"The gradient of the log density is not finite at the start. {advice}"
-
-
-def _explain_unsolved(hessian: Any) -> str:
-    if not is_positive_definite(hessian, jnp.linalg.cholesky(hessian)):
-        return (
-            "The Hessian of the loss in the latent values is singular or indefinite, so the sub-problem has "
-            "no unique minimum near the start. Add a penalty or a constraint that settles the free "
-            "directions, or pass straighten=False and calibrate=False."
-        )
-    return (
-        "Newton's method found no minimum of the sub-problem at the start. Check that the loss is bounded "
-        "below, twice differentiable and not singular at its minimum, start nearer the solution, or rescale the "
-        "problem to units near 1."
-    )
-
-
-def advice_on_start(data: Tree) -> str:
-    """What to do about a density that is not finite."""
-    if names := _not_finite(data, "data"):
-        return f"In the data, {names} holds NaN or infinity: remove them, or see sample's impute."
-    return "Start where every term is finite and smooth, and declare constrained parameters in supports."
-
-
-def _not_finite(tree: Tree, default: str) -> str:
-    return ", ".join(
-        repr(name) for name, leaf in named_leaves(tree, default).items() if not np.isfinite(leaf).all()
-    )

@@ -16,6 +16,9 @@ Arrays = dict[str, np.ndarray]
 # room for the progress bar and for interrupts.
 BLOCK = 25
 
+# For code that runs so seldom that optimising it would cost more than it saves. The first argument is static.
+jit_for_few_calls = partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
+
 
 @dataclass(frozen=True)
 class Target:
@@ -46,7 +49,8 @@ class Target:
             results = results or [np.empty((len(rows), *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
             for result, leaf in zip(results, leaves, strict=True):
                 result[first : first + BLOCK] = np.asarray(leaf)[: len(rows) - first]
-        return structure.unflatten([one.reshape(positions.shape[:2] + one.shape[1:]) for one in results])
+        stacked = [one.reshape(positions.shape[:2] + one.shape[1:]) for one in results]
+        return jax.tree.unflatten(structure, stacked)
 
 
 @partial(jax.jit, static_argnums=0)

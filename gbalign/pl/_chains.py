@@ -140,7 +140,7 @@ def _groups(variable: xr.DataArray) -> tuple[list[tuple[str, np.ndarray]], str]:
     draws = variable.to_numpy().astype(float, copy=False).reshape(*variable.shape[:2], -1)
     n_entries = draws.shape[-1]
 
-    def label(entry: int) -> str:
+    def label(entry: int | np.integer) -> str:
         places = zip(variable.dims[2:], np.unravel_index(entry, variable.shape[2:] or 1), strict=False)
         return ", ".join(plain(variable[axis].to_numpy()[place]) for axis, place in places)
 
