@@ -7,7 +7,12 @@ import numpy as np
 from scipy.optimize import linprog
 
 from benchmarks.harness import data_folder
+from gbalign import MaxFlowCapacityEstimator
+from gbalign.estimators.flow_graph import read_edges
+from gbalign.estimators.flow_measurements import Moments
+from gbalign.estimators.flow_problem import Settings, standardise
 from gbalign.io import read_network
+from gbalign.models.max_flow_limit import Limit
 
 PAPER_EDGES = [
     (0, 1, 2.9433),
@@ -96,3 +101,10 @@ def _with_capacities(graph: nx.DiGraph, values: list[Any]) -> nx.DiGraph:
     copy = graph.copy()
     nx.set_edge_attributes(copy, dict(zip(graph.edges, values, strict=True)), "capacity")
     return copy
+
+
+def standardised(graph: nx.DiGraph, flows: np.ndarray, **options: Any) -> tuple[Limit, float]:
+    """The unit-free problem that an estimator with these options would sample, and its unit."""
+    edges = read_edges(graph, None, None)
+    settings = Settings.of(MaxFlowCapacityEstimator(**options).get_params(), edges)
+    return standardise(edges, Moments.of(flows), settings)

@@ -163,7 +163,7 @@ class MaxFlowCapacityEstimator(TransformerMixin, BridgedEstimator):
                 "flow_error": float(draws["flow_error"].mean()),
             }
         )
-        warn_of_contradictions(edges, moments, limit, unit, self.flow_)
+        warn_of_contradictions(edges, moments, limit, unit, self.flow_, self.bottleneck_probability_)
         return self
 
     def transform(self, X: Any) -> np.ndarray:
@@ -255,13 +255,14 @@ class MaxFlowCapacityEstimator(TransformerMixin, BridgedEstimator):
         Parameters
         ----------
         n_draws : int, default 500
-            The draws kept from each chain. The chains are thinned as far as they need to agree.
+            The draws kept from each chain. The chains run longer, and are thinned, until they agree. For
+            "cuts", the diagnostics in ``attrs`` are those of at least 500 draws a chain.
         n_chains : int, default 4
             The number of chains. They start in different cuts.
         method : {"auto", "cuts", "nuts", "laplace", "variational"}, default "auto"
-            "cuts" is Gibbs sampling along cycles, with reversible jumps between cuts. "auto" chooses it unless
-            `barrier_strength` is a number. The other three take each draw's cut from it and draw the rest
-            again in the six likeliest cuts, for networks of at most 400 edges.
+            "cuts" is Gibbs sampling along cycles, with reversible jumps between cuts. "auto" chooses it
+            unless `barrier_strength` is a number. The other three take each draw's cut from it, and draw the
+            rest again in the six likeliest cuts, for networks of at most 400 edges.
         random_state : int, RandomState, Generator or None, optional
             The seed. By default the estimator's.
 

@@ -19,12 +19,12 @@ _NEGLIGIBLE = 1e-3  # in typical flows: the rounding of a file
 
 
 def warn_of_contradictions(
-    edges: Edges, moments: Moments, limit: Limit, unit: float, flow: np.ndarray
+    edges: Edges, moments: Moments, limit: Limit, unit: float, flow: np.ndarray, bottleneck: np.ndarray
 ) -> None:
-    """Give one DataWarning that lists what is wrong. `flow` is the posterior mean, in the user's units."""
+    """Give one DataWarning that lists what is wrong, from the posterior means of flow and bottleneck."""
     n, measured = moments.n, moments.n > 0
     mean, deviation, design, flow = (values / unit for values in (*moments[1:], edges.design, flow))
-    labels = np.array(edges.labels())
+    labels = np.array(edges.labels(), dtype=object)
     # Repeats show the noise whether or not the model holds. Without them, only the model's residuals do.
     n_repeats = int(np.maximum(n - 1, 0).sum())
     variance = np.maximum(n @ deviation**2 / n_repeats, deviation**2) if n_repeats else limit.variance
@@ -55,12 +55,12 @@ def warn_of_contradictions(
         faults.append(
             f"flow is not conserved{_worst_node(edges, moments)}, on {named(leaking, mean - conserved)}"
         )
-    greatest = limit.data.design[limit.network.minimum_cut(limit.data.design)].sum()
+    greatest = bottleneck @ design
     total = flow[edges.open] @ limit.network.outflow
     if total < greatest / 2:
         faults.append(
             f"the network is not saturated: it carries {total * unit:.4g} from source to sink, where the "
-            f"design allows {greatest * unit:.4g}"
+            f"design allows {greatest * unit:.4g} across the likeliest bottlenecks"
         )
     if (backward := np.abs(conserved - flow) > margin).any():
         faults.append(
@@ -69,8 +69,9 @@ def warn_of_contradictions(
         )
     if faults:
         warnings.warn(
-            f"The flows contradict the model: {'; '.join(faults)}. The capacities are not to be trusted. Check "
-            "the units, the order of the columns, source and sink, and that the flows were measured at saturation.",
+            f"The flows contradict the model: {'; '.join(faults)}. The capacities are not to be trusted. "
+            "Check the units, the order of the columns, source and sink, and that the flows were measured at "
+            "saturation.",
             DataWarning,
             stacklevel=3,
         )

@@ -94,8 +94,8 @@ def read_edges(graph: Any, source: Any, sink: Any) -> Edges:
     edges = Edges(names, design, nodes, sources, sinks)
     if not edges.network().reach(np.ones(edges.open.sum(), dtype=bool))[SINK]:
         raise ValueError(
-            f"There is no path from source {listing(sources)} to sink {listing(sinks)} along edges of positive "
-            "capacity. Check the direction of the edges, and that source and sink are not swapped."
+            f"There is no path from source {listing(sources)} to sink {listing(sinks)} along edges of "
+            "positive capacity. Check the edges' directions, and that source and sink are not swapped."
         )
     return edges
 

@@ -48,7 +48,7 @@ def read_flows(flows: Any, edges: Edges) -> np.ndarray:
     if values.shape[1] != len(edges.names):
         raise ValueError(
             f"The flows have {values.shape[1]} columns, but the network has {len(edges.names)} edges. Give a "
-            "row per observation and a column per edge, in the order of graph.edges, with NaN where unmeasured."
+            "row per observation and a column per edge, in the order of graph.edges, with NaN for a gap."
         )
     return values[:, order]
 

@@ -16,8 +16,8 @@ from gbalign.models.max_flow_within import redraw
 _MOST_ENGINE_EDGES = 400
 _MOST_VALUES = 50_000_000  # draws times edges
 _ADVICE = (
-    "Raise n_draws, which lengthens the chains in proportion. Measuring more edges, or giving design_error as a "
-    "number, also helps."
+    "Raise n_draws, which lengthens the chains in proportion. Measuring more edges, or giving "
+    "design_error as a number, also helps."
 )
 
 
@@ -39,24 +39,15 @@ def sample_flows(
     _check_size(n_draws, n_chains, len(limit.data.design), method, finite)
     rng = np.random.default_rng(seed)
     draws, n_sweeps = sample_cuts(limit, int(n_draws), int(n_chains), rng)
-    statistics: dict[str, np.ndarray] = {}
-    if method in ("laplace", "variational"):
-        # An approximation's draws are not checked, but their cuts come from chains that must be.
-        engine.posterior_tree({"capacity": draws.capacity}, method="cuts", advice=_ADVICE)
-    if method != "cuts":
-        draws, statistics = redraw(limit, draws, method, rng, finite=finite)
-    cut = np.unique(np.packbits(np.vstack(draws.on_cut), axis=1), axis=0, return_inverse=True)[1]
-    variables = _variables(draws, edges, limit, unit)
-    tree = engine.posterior_tree(
-        variables,
-        method=method,
-        sample_stats={"cut": cut.reshape(draws.variance.shape), **statistics},
-        dims={name: ["edge"] for name, values in variables.items() if values.ndim == 3},
-        coords={"edge": edges.labels()},
-        advice=_ADVICE
-        if method == "cuts"
-        else "Raise n_draws, or use method='auto' with barrier_strength='auto'.",
-    )
+    # The chains are judged whole, however few draws are asked of them.
+    tree = _labelled(draws, edges, limit, unit, method="cuts", check=method != "nuts", advice=_ADVICE)
+    kept = np.linspace(draws.flow.shape[1] - 1, 0, n_draws).astype(int)[::-1]
+    if method == "cuts":
+        tree = tree.isel(draw=kept).map_over_datasets(_renumbered)
+    else:
+        draws, statistics = redraw(limit, Draws(*(v[:, kept] for v in draws)), method, rng, finite=finite)
+        advice = "Raise n_draws, or use method='auto' with barrier_strength='auto'."
+        tree = _labelled(draws, edges, limit, unit, statistics, method=method, advice=advice)
     tree.attrs.update(n_sweeps=n_sweeps, barrier_strength=limit.kernel.barrier_strength if finite else np.inf)
     return tree
 
@@ -76,18 +67,20 @@ def _check_size(n_draws: Any, n_chains: Any, n_edges: int, method: str, finite: 
         )
     if method != "cuts" and n_edges > _MOST_ENGINE_EDGES:
         raise ValueError(
-            f"method={method!r} uses dense matrices and takes at most {_MOST_ENGINE_EDGES} edges; the network "
-            f"has {n_edges}. Use method='auto' with barrier_strength='auto'."
+            f"method={method!r} uses dense matrices and takes at most {_MOST_ENGINE_EDGES} edges; the "
+            f"network has {n_edges}. Use method='auto' with barrier_strength='auto'."
         )
 
 
-def _variables(draws: Draws, edges: Edges, limit: Limit, unit: float) -> dict[str, np.ndarray]:
+def _labelled(
+    draws: Draws, edges: Edges, limit: Limit, unit: float, statistics: Any = None, **options: Any
+) -> xr.DataTree:
     def on_all_edges(values: np.ndarray) -> np.ndarray:
         whole = np.zeros((*values.shape[:2], len(edges.names)), dtype=values.dtype)
         whole[..., edges.open] = values
         return whole
 
-    return {
+    variables = {
         "capacity": on_all_edges(unit * draws.capacity),
         "flow": on_all_edges(unit * draws.flow),
         "bottleneck": on_all_edges(draws.on_cut),
@@ -95,3 +88,15 @@ def _variables(draws: Draws, edges: Edges, limit: Limit, unit: float) -> dict[st
         "flow_error": unit * np.sqrt(draws.variance),
         "design_error": on_all_edges(unit * draws.error),
     }
+    cut = np.unique(np.packbits(np.vstack(draws.on_cut), axis=1), axis=0, return_inverse=True)[1]
+    return engine.posterior_tree(
+        variables,
+        sample_stats={"cut": cut.reshape(draws.variance.shape), **(statistics or {})},
+        dims={name: ["edge"] for name, values in variables.items() if values.ndim == 3},
+        coords={"edge": edges.labels()},
+        **options,
+    )
+
+
+def _renumbered(group: xr.Dataset) -> xr.Dataset:
+    return group.assign_coords(draw=np.arange(group.sizes["draw"])) if "draw" in group.sizes else group

@@ -61,8 +61,8 @@ def _design_error(value: Any, edges: Edges) -> Any:
         error = np.zeros_like(edges.design)
     if not (np.isfinite(error) & (error > 0))[edges.open].all():
         raise ValueError(
-            "design_error must be 'auto', 'absolute', 'relative', or a positive standard deviation: one number, "
-            f"or one for each of the {len(error)} edges. Got {value!r}."
+            "design_error must be 'auto', 'absolute', 'relative', or a positive standard deviation: one "
+            f"number, or one for each of the {len(error)} edges. Got {value!r}."
         )
     return error
 
@@ -77,14 +77,14 @@ def standardise(edges: Edges, moments: Moments, settings: Settings) -> tuple[Lim
         )
     if design.max() / _WIDEST_RANGE > design.min():
         raise ValueError(
-            f"The capacities run from {design.min():g} to {design.max():g}, more than 15 orders of magnitude. "
+            f"The capacities run from {design.min():g} to {design.max():g}, over 15 orders of magnitude. "
             "Use 0 for a closed edge, and a moderately large number for an unlimited one."
         )
     unit = float(design[network.minimum_cut(_rounded(design / design.max()))].mean())
     if (largest := np.max(np.abs(mean) + deviation)) / _LARGEST_FLOW > unit:
         raise ValueError(
-            f"The flows reach {largest:.3g}, but the capacities on the design's minimum cut are about {unit:.3g}. "
-            "Give flows and capacities in the same units, and NaN for a missing value."
+            f"The flows reach {largest:.3g}, but the capacities on the design's minimum cut are about "
+            f"{unit:.3g}. Give flows and capacities in the same units, and NaN for a missing value."
         )
     design, mean, deviation = (_rounded(values / unit) for values in (design, mean, deviation))
     count, scatter = count.astype(float), float(count @ deviation**2)

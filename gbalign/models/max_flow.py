@@ -17,6 +17,9 @@ from gbalign.models.max_flow_data import Data, Noise, design_error, log_error_pr
 from gbalign.models.max_flow_network import Network
 from gbalign.models.max_flow_routing import Routes, unroute
 
+# The barrier's price on a bound is 1 on the minimum cut, and within about 1/√λ of 0 elsewhere.
+_BINDING_PRICE = 0.3
+
 
 class Problem(NamedTuple):
     """The model's data, with the network as matrices."""
@@ -65,9 +68,11 @@ def model(barrier_strength: float) -> engine.Model:
     """The model for a barrier of the given strength, t."""
 
     def log_calibration(parameters: Any, flow: Any, problem: Problem, bridge_strength: Any) -> Any:
-        # ½ log det(I + 2λH²). The engine's det H would also fill the directions in which maximum flows tie,
-        # where H vanishes and the kernel is flat. The identity gives those a width of one typical flow.
-        curvature = sum(gap**-2 for gap in _bounds(parameters, flow, problem)) / barrier_strength
+        # ½ log det(I + 2λH²), over the bounds that bind. The engine's det H would also act along ties between
+        # maximum flows, where the kernel is flat; the identity gives those a width of one typical flow.
+        prices = 1 / (barrier_strength * jnp.stack(_bounds(parameters, flow, problem)))
+        binding = -jnp.expm1(-((prices / _BINDING_PRICE) ** 6))
+        curvature = barrier_strength * jnp.sum(binding * prices**2, axis=0)
         hessian = problem.cycles.T @ (curvature[:, None] * problem.cycles)
         factor = jnp.linalg.cholesky(jnp.eye(len(hessian)) + 2 * bridge_strength * hessian @ hessian)
         return jnp.log(jnp.diag(factor)).sum()

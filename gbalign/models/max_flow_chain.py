@@ -9,11 +9,11 @@ from gbalign.models.max_flow_data import Noise, design_error, log_error_prior, v
 from gbalign.models.max_flow_limit import Cut, Limit, capacity_belief, log_edge_factors
 from gbalign.models.max_flow_network import Cycle
 
-_N_CANDIDATES = 6
+_N_CANDIDATES = 8
 
 
 class Chain:
-    """A cut, a flow and the noise. Capacities are drawn when needed, so that they never hold the cut in place."""
+    """A cut, a flow and the noise. Capacities are drawn when needed, so they never hold the cut still."""
 
     def __init__(self, limit: Limit, cut: Cut, rng: np.random.Generator) -> None:
         self.limit, self.cut, self.rng = limit, cut, rng
@@ -55,12 +55,12 @@ class Chain:
         self.flow = np.maximum(flow, 0)
 
     def move_noise(self) -> None:
-        """Draw the measurements' variance, and choose the design's error among candidates near the present."""
+        """Draw the measurements' variance, and choose the design's error among nearby candidates."""
         data, rng = self.limit.data, self.rng
         shape, scale = variance_posterior(self.flow, data)
         # Scattering the candidates about a centre that is itself displaced makes them exchangeable with the
         # present value, so choosing in proportion to the density is a valid move.
-        steps = rng.standard_normal((2, _N_CANDIDATES, 1)) * rng.choice((0.25, 0.7))
+        steps = rng.standard_normal((2, _N_CANDIDATES, 1)) * (0.25 if rng.random() < 0.4 else 0.9)
         steps -= steps[:, :1]
         blend = np.abs((self.noise.blend + 0.6 * steps[1] + 1) % 2 - 1)
         candidates = Noise(None, self.noise.log_multiple + steps[0], blend)
@@ -71,7 +71,7 @@ class Chain:
         self.noise = Noise(scale / rng.gamma(shape), candidates.log_multiple[choice, 0], blend[choice, 0])
 
     def jump(self, cut: Cut, log_proposal_ratio: float = 0.0) -> None:
-        """Try a reversible jump to `cut`. The ratio is that of proposing the way back to proposing the way there."""
+        """Try a reversible jump to `cut`. The ratio is of the chances of proposing back and forth."""
         if cut.key == self.cut.key:
             return
         flow, log_ratio = self.flow, log_proposal_ratio
@@ -113,7 +113,7 @@ class Chain:
 
 
 def truncated_normal(mean: float, deviation: float, low: float, high: float, uniform: float) -> float:
-    """The `uniform` quantile of a normal on [low, high], or of its mirror image. Accurate far into the tails."""
+    """A normal draw within [low, high], by inverting a `uniform` one. Accurate far into the tails."""
     if high - low < 1e-8 * deviation and abs(mean - low) < deviation:
         return low + uniform * max(high - low, 0.0)
     if low + high > 2 * mean:

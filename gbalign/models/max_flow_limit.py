@@ -70,7 +70,7 @@ def log_edge_factors(
 
 
 class Limit:
-    """The limit for one network and its data: the cuts with their weights, and the cycles that each leaves free."""
+    """The limit for one network and its data: its cuts, with their weights and their free cycles."""
 
     def __init__(self, network: Network, data: Data, kernel: Kernel, variance: float) -> None:
         self.network, self.data, self.kernel = network, data, kernel

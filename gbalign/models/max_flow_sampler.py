@@ -17,6 +17,7 @@ from gbalign.models.max_flow_limit import Cut, Limit
 _SCOUTING_SWEEPS = 60
 _WARMUP_ROUNDS, _ROUND_SWEEPS = 3, 60
 _LEAST_KEPT = 500
+_LEAST_ESS = 110  # just above where the engine warns
 _MOST_THINNING = 32
 _MOST_WORK = 8_000  # thinning times edges
 
@@ -77,7 +78,7 @@ class _Jumps:
 def sample_cuts(
     limit: Limit, n_draws: int, n_chains: int, rng: np.random.Generator, starts: Sequence[Cut] = ()
 ) -> tuple[Draws, int]:
-    """Draws from the limit, and the sweeps that each chain made after warm-up.
+    """At least `n_draws` from the limit in each chain, and the sweeps that each made after warm-up.
 
     The chains start in different cuts: `starts`, or else the likeliest rivals.
     """
@@ -93,8 +94,7 @@ def sample_cuts(
             more = _record(chains, jumps, n_kept, thinning, bar)
             draws = Draws(*(np.concatenate(pair, axis=1)[:, 1::2] for pair in zip(draws, more, strict=True)))
             thinning *= 2
-    kept = np.linspace(n_kept - 1, 0, n_draws).astype(int)[::-1]
-    return Draws(*(values[:, kept] for values in draws)), thinning * n_kept
+    return draws, thinning * n_kept
 
 
 def _warm_up(
@@ -158,6 +158,6 @@ def _settled(draws: Draws) -> bool:
     others = {"flow": draws.flow, "variance": draws.variance, "error": draws.error}
     for variables, r_hat, ess in (({"capacity": draws.capacity}, 1.015, 500), (others, 1.035, 150)):
         attrs = engine.posterior_tree(variables, method="cuts", check=False).attrs
-        if not (attrs["max_r_hat"] <= r_hat and attrs["min_ess"] >= scale * ess):
+        if not (attrs["max_r_hat"] <= r_hat and attrs["min_ess"] >= max(scale * ess, _LEAST_ESS)):
             return False
     return True

@@ -69,7 +69,7 @@ def redraw(
 
 
 def sample_in_cut(limit: Limit, cut: Cut, *, finite: bool, **options: Any) -> xr.DataTree:
-    """The engine's draws of flow and noise in one cut, and of the capacities too if the barrier is `finite`."""
+    """The engine's draws of flow and noise in one cut, and of capacities too if the barrier is `finite`."""
     network, data, kernel = limit.network, limit.data, limit.kernel
     options = {"n_warmup": 300, "target_accept": 0.95, "check": False} | options
     noise = Noise(limit.variance, np.log(0.2), 0.5)
@@ -91,7 +91,7 @@ def sample_in_cut(limit: Limit, cut: Cut, *, finite: bool, **options: Any) -> xr
 
 
 def near_barrier(limit: Limit, cut: Cut) -> tuple[np.ndarray, np.ndarray]:
-    """A flow and slacks near the cut's mode at a finite barrier, where what the cut pins is 1/t from its bound."""
+    """A flow and slacks near the cut's mode at a finite barrier: what it pins is 1/t from its bound."""
     inside, strength = limit.central_flow(cut.live), limit.kernel.barrier_strength
     weight = np.where(cut.live, 1 / np.maximum(inside, 1 / strength), strength) ** 2
     flow = nearest_flows(limit.network, limit.network.usable, inside, weight, 2 * inside + 1, barrier=1.0)

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
 
 from gbalign.pl._style import axes_or_new, palette, plain
 
@@ -87,7 +88,7 @@ def network(
         ax = axes_or_new(ax, figsize=(8, 5) if len(table) <= 30 else (11, 7))
         _draw_edges(ax, table, positions, colours, max_edges)
         _draw_nodes(ax, positions, *terminals)
-        ax.set_title(f"{level * 100:g}% intervals of capacity; width shows flow", fontsize="medium")
+        ax.set_title(f"{level * 100:g}% intervals of capacity; width shows flow", fontsize="medium", pad=14)
     ax.figure.colorbar(colours, ax=ax, label="probability of being a bottleneck", shrink=0.8)
     return ax
 
@@ -176,9 +177,8 @@ def _draw_nodes(ax: Axes, positions: dict[Any, Any], sources: list[Any], sinks: 
     for node, place in positions.items() if named else ():
         name = plain(node)
         above = len(name) > 3  # too long for its marker
-        ax.annotate(
-            name, place, (0, 18 * above), textcoords="offset points", ha="center", va="center", zorder=4
-        )
+        text = ax.annotate(name, place, (0, 18 * above), textcoords="offset points", ha="center", va="center")
+        text.set(zorder=4, path_effects=[withStroke(linewidth=3 * above, foreground="white")])
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=2, frameon=False, markerscale=0.6)
     ax.margins(0.08)
     ax.set_axis_off()

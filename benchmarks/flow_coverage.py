@@ -1,0 +1,87 @@
+"""Coverage and error on the paper's network: ``python -m benchmarks.flow_coverage [ROW ...]``."""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from benchmarks.flow_simulation import Simulation, paper_network, simulate, standardised
+from benchmarks.harness import print_table
+from gbalign import engine
+from gbalign.estimators.flow_graph import read_edges
+from gbalign.estimators.flow_posterior import sample_flows
+from gbalign.exceptions import ConvergenceWarning
+from gbalign.models.max_flow import Problem, model
+from gbalign.models.max_flow_data import Noise
+from gbalign.models.max_flow_routing import route
+
+SEEDS = range(1000, 1100)
+
+
+def bridged(data: Simulation, n_chains: int = 1, **options: Any) -> xr.Dataset:
+    """The draws that an estimator's fit would summarise."""
+    edges, problem = read_edges(data.graph, None, None), standardised(data.graph, data.flows, **options)
+    tree = sample_flows(edges, *problem, finite=False, n_draws=500, n_chains=n_chains, method="auto", seed=0)
+    return tree["posterior"].to_dataset().assign_attrs(tree.attrs)
+
+
+def gibbs(data: Simulation, **kernel: Any) -> xr.Dataset:
+    """A Gibbs posterior with the same likelihood and priors. It has one mode, so NUTS will do."""
+    limit, unit = standardised(data.graph, data.flows)
+    problem = Problem.of(limit.network, limit.data)
+    start = route(limit.central_flow(limit.network.usable), Noise(limit.variance, -1.5, 0.5), problem.routes)
+    start["log_slack"] = np.full(len(data.design), -1.5)
+    size = {"n_chains": 1, "n_warmup": 150, "n_draws": 300, "target_accept": 0.8, "max_tree_depth": 6}
+    tree = engine.sample(model(1000.0), problem, start=start, check=False, **size, **kernel)
+    return tree["posterior"].to_dataset()[["capacity"]] * unit
+
+
+def assess(cases: Iterable[tuple[Simulation, xr.Dataset]]) -> dict[str, Any]:
+    """Coverage of 90% intervals, error against the design's, and how well the cut is found."""
+    covered, on_cut, errors, found, cuts = [], [], [], [], set()
+    for data, draws in cases:
+        capacity = np.vstack(draws["capacity"].to_numpy())
+        lower, upper = np.quantile(capacity, [0.05, 0.95], axis=0)
+        covered.append((lower <= data.capacity) & (data.capacity <= upper))
+        on_cut.append(data.on_cut)
+        errors.append([capacity.mean(axis=0) - data.capacity, data.design - data.capacity])
+        cuts.add(data.on_cut.tobytes())
+        if "bottleneck" in draws:
+            found.append((draws["bottleneck"].to_numpy() == data.on_cut).all(axis=-1).mean())
+    ours, design = np.sqrt(np.square(errors).mean(axis=(0, 2)))
+    return {
+        "data sets": len(covered),
+        "true cuts": len(cuts),
+        "coverage": f"{np.mean(covered):.3f} ± {np.mean(covered, axis=1).std() / len(covered) ** 0.5:.3f}",
+        "on the cut": f"{np.array(covered)[np.array(on_cut)].mean():.2f}",
+        "RMSE / design's": f"{ours / design:.3f}",
+        "P(true cut)": f"{np.mean(found):.2f}" if found else "",
+    }
+
+
+ROWS: dict[str, tuple[Callable[[Simulation], xr.Dataset], dict[str, Any]]] = {
+    "default": (bridged, {}),
+    "spread-flows": (bridged, {"spread": True}),
+    "uniform": (partial(bridged, routing="uniform"), {}),
+    "uncalibrated": (partial(bridged, calibrate=False), {}),
+    "gibbs-no-kernel": (partial(gibbs, bridge_strength=0.0), {}),
+    "gibbs-loss": (partial(gibbs, bridge_strength=200.0, kernel="loss"), {}),
+}
+
+
+def main() -> None:
+    for name in sys.argv[1:] or ROWS:
+        method, options = ROWS[name]
+        cases = (simulate(paper_network(), seed, vary=0.25, **options) for seed in SEEDS)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", ConvergenceWarning)
+            row = assess((data, method(data)) for data in cases)
+        print_table([{"row": name, **row, "warnings": len(caught)}])
+
+
+if __name__ == "__main__":
+    main()

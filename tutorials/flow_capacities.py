@@ -1,0 +1,67 @@
+"""Find the true capacities and the bottlenecks of a network, from flows measured at saturation."""
+
+# %% A water network. Each pipe's "capacity" is its design value, in litres a second.
+import matplotlib.pyplot as plt
+import networkx as nx
+import numpy as np
+import pandas as pd
+
+import gbalign
+
+pipes = pd.DataFrame(
+    [
+        ("lake", "north", 60, 58),
+        ("well", "south", 45, 47),
+        ("north", "south", 20, 21),
+        ("north", "tower", 35, 28),
+        ("south", "tower", 25, 26),
+        ("south", "town", 30, 27),
+        ("tower", "town", 57, 60),
+    ],
+    columns=["source", "target", "capacity", "truth"],
+)
+
+# %% Simulate 200 readings of the maximum flow that the true capacities allow. One pipe has no meter.
+real = nx.from_pandas_edgelist(pipes, edge_attr="truth", create_using=nx.DiGraph)
+real.add_edges_from([("supply", "lake"), ("supply", "well")])
+_, best = nx.maximum_flow(real, "supply", "town", capacity="truth")
+rng = np.random.default_rng(0)
+readings = pd.DataFrame(
+    {f"{u}->{v}": rng.normal(best[u][v], 4, 200) for u, v in pipes[["source", "target"]].values}
+)
+readings["south->tower"] = np.nan
+
+# %% Fit. A pipe that is surely a bottleneck gets a narrow interval: its flow measures its capacity.
+model = gbalign.MaxFlowCapacityEstimator(pipes, source=["lake", "well"], sink="town").fit(readings)
+print(model.summary().assign(truth=pipes["truth"].values).round(2).to_string())
+
+# %% Draw the network and the intervals.
+figure, (left, right) = plt.subplots(1, 2, figsize=(13, 4.5), layout="constrained")
+gbalign.pl.network(model, ax=left)
+gbalign.pl.network(model, kind="intervals", ax=right)
+figure.savefig("flow_capacities.png")
+
+# %% Clean the readings: each row now obeys conservation, and the gap is filled.
+print(
+    pd.DataFrame(model.transform(readings.head(3)), columns=model.get_feature_names_out())
+    .round(1)
+    .to_string()
+)
+
+# %% Ask the posterior a planning question: what would 10 more litres a second on one pipe deliver?
+posterior = model.sample_posterior(n_draws=25)["posterior"]
+draws = posterior["capacity"].stack(sample=("chain", "draw")).transpose("sample", "edge").values
+
+
+def delivery(capacities):
+    nx.set_edge_attributes(real, dict(zip(model.edges_, capacities, strict=True)), "drawn")
+    return nx.maximum_flow_value(real, "supply", "town", capacity="drawn")
+
+
+for label, upgrade in zip(posterior["edge"].values, 10 * np.eye(len(pipes)), strict=True):
+    gain = [delivery(capacities + upgrade) - delivery(capacities) for capacities in draws]
+    print(f"{label:14} gains {np.mean(gain):4.1f} ± {np.std(gain):.1f}")
+
+# %% Keep the model.
+model.save("pipes.gbalign")
+print(f"Maximum flow: {gbalign.load('pipes.gbalign').max_flow_:.1f}")
