@@ -1,0 +1,81 @@
+"""Summarise cells by k-means centroids, and assign cells softly to centroids."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from sklearn.cluster import kmeans_plusplus
+
+_CELLS_PER_PROTOTYPE = 5
+_PROTOTYPES = 50  # and more past 2,500 cells
+_LLOYD_STEPS = 6
+_TAIL = 4.0  # degrees of freedom of the Student kernel
+
+
+class Clusters(NamedTuple):
+    """A hard clustering, with no empty cluster."""
+
+    centres: np.ndarray  # (n_clusters, n_dims)
+    counts: np.ndarray  # (n_clusters,)
+    members: np.ndarray  # (n_cells,) the cluster of each cell
+    spread: float  # the median squared distance from a cell to its cluster's mean
+
+
+def squared_distances(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """All squared distances between two sets of points."""
+    distances = rows @ (-2 * columns.T)
+    distances += np.einsum("ij,ij->i", columns, columns)
+    distances += np.einsum("ij,ij->i", rows, rows)[:, None]
+    return np.maximum(distances, 0, out=distances)
+
+
+def spread_out(points: np.ndarray, count: int, rng: np.random.Generator, weights: np.ndarray | None = None) -> np.ndarray:
+    """Up to `count` of the points, far from each other."""
+    if count >= len(points):
+        return points
+    seed = int(rng.integers(2**31 - 1))
+    return kmeans_plusplus(points, count, sample_weight=weights, random_state=seed, n_local_trials=1)[0]
+
+
+def cluster(cells: np.ndarray, centres: np.ndarray, weights: np.ndarray | None = None) -> Clusters:
+    """A few k-means steps from `centres`. Empty clusters are dropped, where a library would move them."""
+    weights = np.ones(len(cells)) if weights is None else weights
+    for _ in range(_LLOYD_STEPS):
+        members = np.argmax(cells @ centres.T - 0.5 * np.sum(centres**2, axis=1), axis=1)
+        counts = np.bincount(members, weights, len(centres))
+        indicator = csr_array((weights, members, np.arange(len(cells) + 1)), shape=(len(cells), len(centres)))
+        centres = (indicator.T @ cells)[counts > 0] / counts[counts > 0, None]
+    members, counts = (np.cumsum(counts > 0) - 1)[members], counts[counts > 0]
+    size = counts[members]
+    errors = np.sum((cells - centres[members]) ** 2, axis=1)[size > 1] * size[size > 1] / (size[size > 1] - 1)
+    return Clusters(centres, counts, members, float(np.median(errors)) if len(errors) else 0.0)
+
+
+def prototypes(cells: np.ndarray, rng: np.random.Generator) -> Clusters:
+    """Small clusters that tile one batch."""
+    count = int(np.clip(len(cells) // _CELLS_PER_PROTOTYPE, 1, max(_PROTOTYPES, np.sqrt(len(cells)))))
+    # Random seeds tile the large populations, and far-flung seeds find the rare ones.
+    typical = cells[rng.choice(len(cells), count - count // 2, replace=False)]
+    return cluster(cells, np.vstack([typical, spread_out(cells, count // 2, rng)]) if count > 1 else typical)
+
+
+def assign(
+    cells: np.ndarray, centres: np.ndarray, log_prior: np.ndarray, variance: float, leverage: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's probability of each cluster, and its squared distance to the nearest centre.
+
+    The kernel widens with that distance, as a Student kernel does, so that an outlying cell is
+    shared between clusters and does not jump from one to the next. `leverage` is how far each cell has
+    drawn each centre towards itself. Undoing that keeps a small cluster from holding on to chance members.
+    """
+    logits = squared_distances(cells, centres)
+    if leverage is not None:
+        logits /= (1 - leverage) ** 2
+    nearest = logits.min(axis=1)
+    logits *= (-0.5 * (_TAIL + cells.shape[1]) / (_TAIL * variance + nearest))[:, None]
+    logits += log_prior
+    logits -= logits.max(axis=1, keepdims=True)
+    # Subnormal numbers would slow every product that follows.
+    probabilities = np.exp(np.maximum(logits, -40, out=logits), out=logits)
+    probabilities /= probabilities.sum(axis=1, keepdims=True)
+    return probabilities, nearest

@@ -1,0 +1,118 @@
+"""A fitted group of batches, which can be fitted again to reweighted cells.
+
+Each such fit is a draw from the Bayesian bootstrap posterior of the maps. It carries the error of
+the landmarks themselves, which the Procrustes posterior takes as given.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gbalign.alignment.atlas import GroupFit, Noise, Problem, assign_batch, fit_group
+from gbalign.alignment.landmarks import solve, stack
+from gbalign.alignment.maps import BatchMap
+from gbalign.alignment.procrustes import Consensus, Landmarks, Similarity, align_to, average
+
+_PRIOR_TURN = 1.0
+
+
+class ClusterGroup(NamedTuple):
+    """Batches aligned through shared clusters."""
+
+    problem: Problem
+    fit: GroupFit
+    local: bool
+
+    @property
+    def maps(self) -> list[BatchMap]:
+        return self._finish(self.fit.maps)
+
+    def redraw(self, rng: np.random.Generator | None) -> list[BatchMap]:
+        """The maps for randomly reweighted cells. Without `rng`, those for equal weights: the draws' centre."""
+        problem, maps = self.problem, self.fit.maps
+        if self._is_alone:
+            return self.maps
+        assigned = [
+            assign_batch(problem, b, m.place(problem.cells[b]), m.local.centres, m.local.log_prior)
+            for b, m in enumerate(maps)
+            if m.local is not None
+        ]
+        noise = None if rng is None else self._noise(rng)
+        start = stack([m.similarity for m in maps])
+        return self._finish(fit_group(problem, assigned, start, self.fit.prior, learn_prior=False, noise=noise).maps)
+
+    @property
+    def _is_alone(self) -> bool:
+        return len(self.problem.cells) == 1 and self.problem.frozen is None
+
+    def _finish(self, maps: list[BatchMap]) -> list[BatchMap]:
+        still = 0 if self._is_alone else self.problem.reference
+        return [
+            BatchMap.identity(len(m.shift)) if b == still else m if self.local else m._replace(local=None)
+            for b, m in enumerate(maps)
+        ]
+
+    def _noise(self, rng: np.random.Generator) -> Noise:
+        problem = self.problem
+        n_clusters, n_dims = problem.centres.shape
+        sizes = [len(cells) for cells in problem.cells]
+        # Reweighting n cells shows (n − 1) / n of their mean's variance, and so none for a single cell.
+        errors = [np.tile(rng.normal(size=n_dims) / size, (n_clusters, 1)) for size in sizes]
+        if (atlas := problem.frozen) is not None:
+            counts = np.pad(atlas.scatter.counts, (0, n_clusters - len(atlas.counts)))
+            errors.append(rng.normal(size=(n_clusters, n_dims)) / np.sqrt(counts + 1)[:, None])
+        upper = np.triu(rng.normal(size=(len(errors), n_dims, n_dims)), 1) * self.fit.prior.angle * _PRIOR_TURN / 2
+        turns = np.linalg.solve(np.eye(n_dims) - upper + upper.mT, np.eye(n_dims) + upper - upper.mT)
+        return Noise([_dirichlet(size, rng) for size in sizes], turns, np.array(errors) * np.sqrt(problem.variance))
+
+
+class PairedGroup(NamedTuple):
+    """Batches whose rows correspond, aligned to each other or to a frozen consensus."""
+
+    landmarks: Landmarks
+    similarity: Similarity
+    consensus: Consensus
+    reference: int | None
+    frozen: bool
+
+    @classmethod
+    def fit(cls, batches: list[np.ndarray], reference: int | None, frozen: np.ndarray | None = None) -> "PairedGroup":
+        points = np.array(batches)
+        landmarks = Landmarks(points, np.ones(points.shape[:2]), np.zeros(len(points)))
+        consensus = Consensus(points[reference or 0] if frozen is None else frozen, np.eye(points.shape[2]))
+        similarity = align_to(landmarks, consensus)
+        if frozen is None:
+            similarity = solve(landmarks, similarity, np.ones(len(points)), reference, max_iter=500, tol=1e-12)
+            consensus = average(landmarks, similarity)
+        return cls(landmarks, similarity, consensus, reference, frozen is not None)
+
+    @property
+    def maps(self) -> list[BatchMap]:
+        return self._finish(self.similarity)
+
+    @property
+    def residual(self) -> np.ndarray:
+        errors = self.similarity.apply(self.landmarks.points) - self.consensus.points
+        return np.sqrt(np.sum(errors**2, axis=2).mean(axis=1))
+
+    def redraw(self, rng: np.random.Generator | None) -> list[BatchMap]:
+        """The maps for randomly reweighted rows, or without `rng` the fitted ones."""
+        if rng is None:
+            return self.maps
+        weights = self.landmarks.weights
+        landmarks = self.landmarks._replace(weights=weights * _dirichlet(weights.shape[1], rng))
+        if self.frozen:
+            return self._finish(align_to(landmarks, self.consensus))
+        return self._finish(solve(landmarks, self.similarity, np.ones(len(weights)), self.reference, max_iter=20))
+
+    def _finish(self, similarity: Similarity) -> list[BatchMap]:
+        n_batches, n_dims = similarity.shift.shape
+        still = 0 if n_batches == 1 and not self.frozen else self.reference
+        return [BatchMap.identity(n_dims) if b == still else BatchMap.of(similarity, b) for b in range(n_batches)]
+
+
+Group = ClusterGroup | PairedGroup
+
+
+def _dirichlet(size: int, rng: np.random.Generator) -> np.ndarray:
+    return size * rng.dirichlet(np.ones(size))

@@ -1,0 +1,105 @@
+"""The frozen map of one batch. It acts on each cell alone, so it can be streamed, saved and reused."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gbalign.alignment.clusters import assign
+from gbalign.alignment.procrustes import Similarity
+
+_BLOCK = 2048  # rows; the temporaries of a block stay in the processor's cache
+
+
+class LocalMap(NamedTuple):
+    """What follows the similarity: each cell goes with its clusters, and its deviation from them is rescaled."""
+
+    centres: np.ndarray  # (n_clusters, n_dims) where the batch has each cluster
+    targets: np.ndarray  # (n_clusters, n_dims) where each one goes
+    log_prior: np.ndarray  # (n_clusters,)
+    variance: float  # of the assignment kernel
+    stretch: np.ndarray  # (n_dims, n_dims) applied to every deviation
+    gains: np.ndarray  # (n_clusters,) applied to the deviations in each cluster
+
+
+class BatchMap(NamedTuple):
+    """``x @ rotation / scale + shift``, then the local map if there is one."""
+
+    rotation: np.ndarray
+    scale: float
+    shift: np.ndarray
+    local: LocalMap | None = None
+
+    @classmethod
+    def identity(cls, n_dims: int) -> "BatchMap":
+        return cls(np.eye(n_dims), 1.0, np.zeros(n_dims))
+
+    @classmethod
+    def of(cls, maps: Similarity, batch: int, local: LocalMap | None = None) -> "BatchMap":
+        return cls(maps.rotation[batch], float(maps.scale[batch]), maps.shift[batch], local)
+
+    @property
+    def similarity(self) -> Similarity:
+        return Similarity(self.rotation[None], np.array([self.scale]), self.shift[None])
+
+    @property
+    def is_identity(self) -> bool:
+        unmoved = self.local is None and self.scale == 1 and not self.shift.any()
+        return unmoved and np.array_equal(self.rotation, np.eye(len(self.shift)))
+
+    def place(self, cells: np.ndarray) -> np.ndarray:
+        """Apply the similarity alone."""
+        return cells @ (self.rotation / self.scale) + self.shift
+
+    def apply(self, cells: np.ndarray, rng: np.random.Generator | None = None) -> np.ndarray:
+        """Apply the whole map. With `rng`, each cell follows one drawn cluster and not their average."""
+        placed = self.place(cells)
+        if self.local is None:
+            return placed
+        centres, targets, log_prior, variance, stretch, gains = self.local
+        memberships, _ = assign(placed, centres, log_prior, variance)
+        if rng is not None:
+            drawn = (memberships.cumsum(axis=1)[:, :-1] < rng.random((len(cells), 1))).sum(axis=1)
+            memberships = np.eye(len(centres))[drawn]
+        deviations = (placed - memberships @ centres) @ stretch
+        return memberships @ targets + deviations * (memberships @ gains)[:, None]
+
+
+class Frame(NamedTuple):
+    """The maps work on ``(x - origin) / unit``, so that no constant depends on the data's units."""
+
+    origin: np.ndarray
+    unit: float
+
+    @classmethod
+    def of(cls, cells: np.ndarray) -> "Frame":
+        origin = cells.mean(axis=0, dtype=np.float64)
+        deviations = cells - origin
+        peak = np.abs(deviations).max()
+        return cls(origin, float(peak * (deviations / peak).std()) if peak > 0 else 1.0)
+
+    def enter(self, cells: np.ndarray) -> np.ndarray:
+        return (cells - self.origin) / self.unit
+
+    def leave(self, cells: np.ndarray) -> np.ndarray:
+        return cells * self.unit + self.origin
+
+
+def rows_by_batch(codes: np.ndarray) -> dict[int, np.ndarray]:
+    """The row numbers of each batch that has any."""
+    order = np.argsort(codes, kind="stable")
+    pieces = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+    return {int(codes[rows[0]]): rows for rows in pieces if len(rows)}
+
+
+def apply_maps(
+    cells: np.ndarray, codes: np.ndarray, maps: list[BatchMap], frame: Frame, rng: np.random.Generator | None = None
+) -> np.ndarray:
+    """Send each row through ``maps[code]``, in blocks: the only large array made is the result."""
+    aligned = np.empty(cells.shape, cells.dtype)
+    for code, rows in rows_by_batch(codes).items():
+        batch_map = maps[code]
+        still = batch_map.is_identity
+        for start in range(0, len(rows), _BLOCK):
+            block = rows[start : start + _BLOCK]
+            aligned[block] = cells[block] if still else frame.leave(batch_map.apply(frame.enter(cells[block]), rng))
+    return aligned

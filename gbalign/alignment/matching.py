@@ -1,0 +1,146 @@
+"""Find which cells of different batches correspond, without labels.
+
+Each batch is summarised by prototypes, and joins a growing reference by mutual nearest neighbours.
+Mutual neighbours do not depend on how common a population is, and leave out one that has no counterpart.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gbalign.alignment.clouds import Cloud, is_credible, merge_down, mutual_pairs, overlap, pool, share_near
+from gbalign.alignment.clusters import Clusters, prototypes, spread_out, squared_distances
+from gbalign.alignment.procrustes import Consensus, Landmarks, Similarity, align_to
+
+_MAX_REFERENCE = 200  # prototypes; this bounds the cost of a batch, however many came before
+_WARP_LENGTHS = np.geomspace(4, 2, 6)  # squared, in squared cell radii
+_WARP_STIFFNESS = 0.1
+
+
+class Match(NamedTuple):
+    """A first, rough alignment of one batch."""
+
+    similarity: Similarity  # of this batch alone
+    cells: np.ndarray  # (n_cells, n_dims) the cells, moved
+    cloud: Cloud  # their prototypes, moved
+    placed: np.ndarray  # their prototypes, moved by the similarity alone
+
+
+def match_batches(batches: list[np.ndarray], rng: np.random.Generator) -> list[dict[int, Match]]:
+    """Sort batches into groups that have populations in common, and roughly align each group."""
+    tilings = [prototypes(cells, rng) for cells in batches]
+    # The richest batch is the likeliest to hold a counterpart for each of the others.
+    waiting = sorted(range(len(batches)), key=lambda b: -_richness(batches[b], tilings[b]))
+    groups = []
+    while waiting:
+        first = waiting.pop(0)
+        reference = _cloud(tilings[first])
+        identity = Similarity.identity(1, batches[first].shape[1])
+        group, size = {first: Match(identity, batches[first], reference, reference.centres)}, 0
+        # A batch that fails now may match once another has brought its populations.
+        while len(group) > size:
+            size = len(group)
+            for batch in list(waiting):
+                if found := match_batch(batches[batch], tilings[batch], reference, rng):
+                    group[batch] = found
+                    waiting.remove(batch)
+                    reference = merge_down(pool([reference, found.cloud]), _MAX_REFERENCE, rng)
+                    reference = reference._replace(spread=np.median([m.cloud.spread for m in group.values()]))
+        groups.append(group)
+    return groups
+
+
+def match_batch(cells: np.ndarray, tiling: Clusters, reference: Cloud, rng: np.random.Generator) -> Match | None:
+    """Roughly align one batch to `reference`, or return None if they have nothing in common."""
+    own = _cloud(tiling)
+    radius2 = max((own.spread + reference.spread) / 2, 1e-6)
+    for similarity in _Search(own, reference, radius2).candidates(rng):
+        placed = similarity.apply(own.centres[None])[0]
+        if is_credible(own, placed, reference, radius2, rng):
+            warped = _warp(own.at(placed), reference, radius2)
+            moved = similarity.apply(cells[None])[0] + (warped - placed)[tiling.members]
+            return Match(similarity, moved, Cloud(warped, own.counts, own.spread / similarity.scale[0] ** 2), placed)
+    return None
+
+
+def _cloud(tiling: Clusters) -> Cloud:
+    return Cloud(tiling.centres, tiling.counts, tiling.spread)
+
+
+def _richness(cells: np.ndarray, tiling: Clusters) -> float:
+    extent = np.median(np.sum((cells - cells.mean(axis=0)) ** 2, axis=1))
+    return float(extent / tiling.spread * np.sqrt(len(cells))) if tiling.spread > 0 else 0.0
+
+
+class _Search:
+    """Iterate mutual neighbours from several starts, to find similarities that lay `own` on `reference`."""
+
+    def __init__(self, own: Cloud, reference: Cloud, radius2: float) -> None:
+        self.own, self.reference, self.radius2 = own, reference, radius2
+        self.identity = np.eye(own.centres.shape[1])
+        (self.mean, self.extent), (self.target_mean, self.target_extent) = own.moments(), reference.moments()
+        # In few dimensions prototypes are small, and a search at their scale alone would stick.
+        self.wide2 = max(radius2, 0.15 * min(self.extent, self.target_extent))
+
+    def candidates(self, rng: np.random.Generator) -> list[Similarity]:
+        """The similarities found, best first."""
+        own, reference = self.own, self.reference
+        join = self.target_mean - self.mean
+        # Where make-ups differ, neither staying put nor joining the means lays a population on its own kind.
+        ends = spread_out(reference.centres, 10, rng, reference.counts)
+        votes = (ends[:, None] - spread_out(own.centres, 4, rng, own.counts)).reshape(-1, len(join))
+        vote = max(votes, key=lambda shift: overlap(own.at(own.centres + shift), reference, (self.wide2,)))
+        shifts = [self._settle(shift) for shift in (0 * join, join, vote)]
+        ranked = sorted(((self._merit(found), found) for found in shifts), key=lambda pair: -pair[0])
+        if len(own.centres) >= 5 and self.extent * self.target_extent > 0:
+            ratio = np.sqrt(self.extent / self.target_extent)
+            for start in (ranked[0][1], self._shift(self.target_mean - self.mean / ratio, ratio)):
+                found = self._turn(start)
+                # A turn can pair a few populations by chance: it must place nearly all, and do clearly better.
+                moved = self._moved(found)
+                if max(share_near(moved, reference), share_near(reference, moved)) > 0.8:
+                    ranked.append((self._merit(found) - 0.05, found))
+        ranked.sort(key=lambda pair: -pair[0])
+        return [found for merit, found in ranked if merit > ranked[0][0] - 0.15]
+
+    def _shift(self, shift: np.ndarray, scale: float = 1.0) -> Similarity:
+        return Similarity(self.identity[None], np.array([scale]), shift[None])
+
+    def _moved(self, similarity: Similarity) -> Cloud:
+        return self.own.at(similarity.apply(self.own.centres[None])[0])
+
+    def _merit(self, similarity: Similarity) -> float:
+        """The overlap, less a price for moving and turning: in many dimensions a turn can pair any populations."""
+        own, moved = self.own, self._moved(similarity)
+        travel = np.average(np.sum((moved.centres - own.centres) ** 2, axis=1), weights=own.counts)
+        arms = (own.centres - self.mean) * np.sqrt(own.counts)[:, None]
+        turned = np.sum((arms @ similarity.rotation[0] - arms) ** 2) / (np.sum(arms**2) + 1e-12)
+        fit = overlap(moved, self.reference, (self.radius2, self.wide2))
+        return fit - 0.05 * min(np.log1p(travel / self.wide2), 3) - 0.6 * turned
+
+    def _settle(self, shift: np.ndarray) -> Similarity:
+        for reach2 in np.geomspace(self.wide2, self.radius2, 5):
+            pairs = mutual_pairs(self.own.at(self.own.centres + shift), self.reference, reach2)
+            shift = (pairs.sum(axis=0) @ self.reference.centres - pairs.sum(axis=1) @ self.own.centres) / pairs.sum()
+        return self._shift(shift)
+
+    def _turn(self, similarity: Similarity) -> Similarity:
+        pull, axes = np.array([self.radius2 / np.sqrt(len(self.identity))]), self.identity / similarity.scale[0]
+        for reach2 in np.geomspace(self.wide2, self.radius2, 4):
+            pairs = mutual_pairs(self._moved(similarity), self.reference, reach2)
+            rows, columns = np.nonzero(pairs)
+            landmarks = Landmarks(self.own.centres[None, rows], pairs[None, rows, columns] / pairs.sum(), pull)
+            similarity = align_to(landmarks, Consensus(self.reference.centres[columns], axes))
+        return similarity
+
+
+def _warp(own: Cloud, reference: Cloud, radius2: float) -> np.ndarray:
+    """Move prototypes towards their mutual neighbours along a smooth field, from coarse to fine."""
+    gaps = squared_distances(own.centres, own.centres) / radius2
+    warped = own.centres
+    for length in _WARP_LENGTHS:
+        pairs = mutual_pairs(own.at(warped), reference, radius2, anneal=True) / (own.counts.mean() * _WARP_STIFFNESS)
+        kernel, weights = np.exp(-gaps / (2 * length)), pairs.sum(axis=1, keepdims=True)
+        forces = pairs @ reference.centres - weights * own.centres
+        warped = own.centres + kernel @ np.linalg.solve(weights * kernel + np.eye(len(kernel)), forces)
+    return warped
