@@ -1,7 +1,7 @@
 """Choose a method for the Procrustes posterior, and run it."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,7 +16,11 @@ from gbalign.models.procrustes_curvature import Curvature, blocks, curvature_at_
 from gbalign.models.procrustes_design import build_problem
 from gbalign.models.procrustes_laplace import Draws, Laplace, packed_size
 
-_MOST_VARIATIONAL = 2000
+if TYPE_CHECKING:
+    import xarray as xr
+
+_MOST_FOR_DENSE_HESSIAN = 2000
+# The coordinates are already standardised, so warm-up only has to find the step size.
 _N_WARMUP = 100
 
 
@@ -31,7 +35,6 @@ class Sampler:
         # Each batch turns about its centroid or, where the shifts are held, about the frame's origin.
         if calibrate:
             self.pivots = np.einsum("bk,bkd->bd", weights / weights.sum(axis=1, keepdims=True), points)
-            start = maps
         else:
             if pull.any() or (weights != 1).any() or points.shape[1] <= points.shape[2]:
                 raise ValueError(
@@ -39,27 +42,29 @@ class Sampler:
                     "unweighted and more in number than the dimensions. Use calibrate=True."
                 )
             self.pivots = -maps.scale[:, None] * (maps.rotation @ maps.shift[..., None])[..., 0]
-            points, start = points - self.pivots[:, None], maps._replace(shift=np.zeros_like(maps.shift))
+            landmarks = landmarks._replace(points=points - self.pivots[:, None])
+            maps = maps._replace(shift=np.zeros_like(maps.shift))
         # The Hessian's factors hold at an exact solution, which a fit may have stopped short of.
-        options = {"scaling": scaling, "translation": calibrate}
-        mode = generalised_procrustes(
-            Landmarks(points, weights, pull), start, reflection=reflection, max_iter=50, tol=1e-7, **options
-        )[0]
+        options: dict[str, Any] = {"scaling": scaling, "translation": calibrate}
+        mode, _ = generalised_procrustes(
+            landmarks, maps, reflection=reflection, max_iter=50, tol=1e-7, **options
+        )
         self._mode = mode = rescaled(mode, geometric_mean(maps.scale))
-        self.problem = build_problem(mode.apply(points), weights, pull, mode.rotation, mode.scale, **options)
+        self.problem = build_problem(mode.apply(landmarks.points), weights, pull, *mode[:2], **options)
+        n_batches, n_rows, n_dims = self.problem.design.points.shape
+        self._n_unknowns = n_rows * n_dims + n_batches * (packed_size(n_dims) + 1)
 
     def run(
         self, method: str, bridge_strength: float, n_chains: int, n_draws: int, rng: np.random.Generator
-    ) -> tuple[str, Any, Iterator[Draws]]:
+    ) -> tuple[str, "xr.Dataset | None", Iterator[Draws]]:
         """The method that ran, its statistics, and its draws, chain after chain."""
-        n_batches, n_rows, n_dims = self.problem.design.points.shape
-        size = n_rows * n_dims + n_batches * (packed_size(n_dims) + 1)
-        if size > _MOST_VARIATIONAL and (
-            method == "variational" or (method == "laplace" and not self._calibrate)
-        ):
+        if method == "auto":
+            method = "nuts" if not self._calibrate or self._suits_nuts(n_chains, n_draws) else "laplace"
+        structured = method == "laplace" and self._calibrate
+        if method != "nuts" and not structured and self._n_unknowns > _MOST_FOR_DENSE_HESSIAN:
             raise ValueError(
-                f"method={method!r} takes at most {_MOST_VARIATIONAL:,} unknowns, and this alignment has "
-                f"{size:,}. Use method='laplace'{'' if self._calibrate else ' with calibrate=True'}."
+                f"method={method!r} takes at most {_MOST_FOR_DENSE_HESSIAN:,} unknowns, and this alignment has "
+                f"{self._n_unknowns:,}. Use method='laplace'{'' if self._calibrate else ' with calibrate=True'}."
             )
         curvature = curvature_at_mode(self.problem, bridge_strength)
         laplace = Laplace(self.problem, curvature)
@@ -69,50 +74,46 @@ class Sampler:
                 "in a few batches or axes, and the likelihood gains more by shrinking those than the kernel "
                 "loses. Use 'auto', or a larger value."
             )
-        if method == "auto":
-            quick = self._suits_nuts(curvature, bridge_strength, n_chains * (n_draws + _N_WARMUP))
-            method = "nuts" if quick or not self._calibrate else "laplace"
-        if method == "laplace" and self._calibrate:
+        if structured:
             return method, None, laplace.sample(n_chains * n_draws, rng)
 
-        tree = self._run_engine(
-            curvature,
-            bridge_strength=bridge_strength,
-            method=method,
-            n_chains=n_chains,
-            n_draws=n_draws,
-            random_state=rng,
-        )
+        options = {"bridge_strength": bridge_strength, "n_chains": n_chains, "n_draws": n_draws}
+        tree = self._run_engine(curvature, method=method, random_state=rng, **options)
         draws = [tree["posterior"][name].to_numpy() for name in Draws._fields]
         draws = [value.reshape(-1, *value.shape[2:]) for value in draws]
-        parts = (
-            Draws(*(value[part] for value in draws))
-            for part in blocks(n_chains * n_draws, self.problem.draw_size)
-        )
-        return method, tree["sample_stats"].dataset, parts
+        parts = blocks(n_chains * n_draws, self.problem.draw_size)
+        return method, tree["sample_stats"].to_dataset(), (Draws(*(v[part] for v in draws)) for part in parts)
 
     def run_without_maps(self, n_draws: int, rng: np.random.Generator) -> Iterator[Draws]:
         """Laplace draws of the consensus and the noise, in the limit of orthogonal maps."""
         return Laplace(self.problem, curvature_at_mode(self.problem, np.inf)).sample_consensus(n_draws, rng)
 
-    def _suits_nuts(self, curvature: Curvature, bridge_strength: float, n_transitions: int) -> bool:
-        return False
+    def _suits_nuts(self, n_chains: int, n_draws: int) -> bool:
+        """Whether NUTS would take under about half a minute, and could be expected to pass its checks."""
+        problem, mode = self.problem, self.problem.design.mode
+        quick = max(self._n_unknowns, 100) * n_chains * (n_draws + _N_WARMUP) <= 900_000
+        # R-hat is computed for every coordinate of the consensus, and is itself noisy in short chains.
+        checkable = len(problem.landmark_weights) * mode.shape[1] <= 4000 and n_chains * n_draws >= 1500
+        # With little to measure the noise by, or a consensus that is mostly noise, there are funnels.
+        signal = problem.design.sizes.sum() / (mode.size * problem.noise_variance)
+        return quick and checkable and n_draws >= 200 and problem.degrees_of_freedom >= 20 and signal >= 10
 
-    def _run_engine(self, curvature: Curvature, **options: Any) -> Any:
+    def _run_engine(self, curvature: Curvature, **options: Any) -> "xr.DataTree":
         from gbalign import engine
         from gbalign.models import procrustes_coordinates, procrustes_paper
 
         if self._calibrate:
-            model, (data, start) = (
-                procrustes_coordinates.MODEL,
-                procrustes_coordinates.prepare(self.problem, curvature),
-            )
-            options |= {"inverse_mass_matrix": "diagonal", "adapt_mass_matrix": False, "target_accept": 0.8}
+            model = procrustes_coordinates.MODEL
+            data, start = procrustes_coordinates.prepare(self.problem, curvature)
+            options |= {"inverse_mass_matrix": "diagonal"}
         else:
             model = procrustes_paper.MODEL
             data, start = procrustes_paper.prepare(self.problem, curvature, *self._mode[:2])
-        # Chains are checked once they are in the frame that is reported.
-        check = options["method"] != "nuts"
-        return engine.sample(
-            model, data, start=start, calibrate=self._calibrate, n_warmup=_N_WARMUP, check=check, **options
-        )
+        options |= {"calibrate": self._calibrate, "n_warmup": _N_WARMUP, "adapt_mass_matrix": False}
+        # Chains are checked later, in the frame that is reported.
+        options["check"] = options["method"] != "nuts"
+        for target_accept in (0.8, 0.97):
+            tree = engine.sample(model, data, start=start, target_accept=target_accept, **options)
+            if not tree.attrs.get("n_divergences"):
+                break
+        return tree

@@ -33,14 +33,16 @@ class Data(NamedTuple):
 def log_prior(parameters: Any, data: Data) -> Any:
     """Centred on the mode, and wide on the data's own scale.
 
-    The last term makes it flat in the product su. Flat in u, it would favour small scales and large noise.
+    The last term is Jeffreys's prior for u given s. Without it, each landmark integrated out would favour
+    small and equal scales.
     """
-    moved = jnp.sum((parameters["consensus"] - data.design.mode) ** 2)
+    design, scale, noise = data.design, parameters["scale"], parameters["noise_variance"]
+    information = scale**2 @ (design.weights * (1 - design.shares)) + data.prior_weight
     return (
-        dist.InverseGamma(*data.noise_prior).log_prob(parameters["noise_variance"])
-        - data.prior_weight * moved / (2 * parameters["noise_variance"])
-        - jnp.sum((parameters["scale"] - 1) ** 2) / 2
-        + data.n_free * jnp.log(data.design.sizes @ parameters["scale"] ** 2) / 2
+        dist.InverseGamma(*data.noise_prior).log_prob(noise)
+        - data.prior_weight * jnp.sum((parameters["consensus"] - design.mode) ** 2) / (2 * noise)
+        - jnp.sum((scale - 1) ** 2) / 2
+        + data.n_free * jnp.mean(jnp.log(information)) / 2
     )
 
 

@@ -1,7 +1,7 @@
 """The Procrustes posterior as the paper prints it: priors in absolute units, no shifts, no calibration.
 
 u is standard normal, s half-normal and σ² inverse gamma (2, 1). The density is flat in the lower triangle
-W, where WWᵀ = (XᵀX + γ)⁻¹. `PRINTED` has those variables. `MODEL` is the same posterior on a design.
+W, where WWᵀ = (XᵀX + γ)⁻¹.
 """
 
 from typing import Any
@@ -9,7 +9,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from numpyro import distributions as dist
-from numpyro.distributions import constraints
 
 from gbalign import engine
 from gbalign.models import procrustes, procrustes_coordinates
@@ -20,59 +19,19 @@ from gbalign.models.procrustes_design import Problem
 _WALL = 0.2
 
 
-def printed_prior(parameters: Any, points: Any = None) -> Any:
-    """The paper's priors, up to a constant."""
-    squares = jnp.sum(parameters["consensus"] ** 2) + jnp.sum(parameters["scale"] ** 2)
-    return dist.InverseGamma(2.0, 1.0).log_prob(parameters["noise_variance"]) - squares / 2
-
-
-def primal(parameters: Any, triangle: Any, points: Any) -> Any:
-    """R = WWᵀXᵀsu, for points (n_batches, n_landmarks, n_dims) and the packed entries of each W."""
-    n_batches, _, n_dims = points.shape
-    factor = jnp.zeros((n_batches, n_dims, n_dims)).at[:, *np.tril_indices(n_dims)].set(triangle)
-    return factor @ factor.mT @ points.mT @ (parameters["scale"][:, None, None] * parameters["consensus"])
-
-
-def printed_likelihood(parameters: Any, triangle: Any, points: Any) -> Any:
-    """The paper's g."""
-    targets = parameters["scale"][:, None, None] * parameters["consensus"]
-    misfit = jnp.sum((points @ primal(parameters, triangle, points) - targets) ** 2)
-    return -(points.size * jnp.log(parameters["noise_variance"]) + misfit / parameters["noise_variance"]) / 2
-
-
-def _printed_gradient(parameters: Any, triangle: Any, points: Any) -> Any:
-    return procrustes.dual_gradient(parameters, primal(parameters, triangle, points), points)
-
-
-def _printed_report(parameters: Any, triangle: Any, points: Any) -> dict[str, Any]:
-    return {**parameters, "rotation": primal(parameters, triangle, points)}
-
-
-PRINTED = engine.Model(
-    log_prior=printed_prior,
-    log_likelihood=printed_likelihood,
-    residual=_printed_gradient,
-    supports={"scale": constraints.positive, "noise_variance": constraints.positive},
-    report=_printed_report,
-)
-
-
-def _in_papers_units(parameters: Any, data: Data) -> dict[str, Any]:
-    # The likelihood sees only the product of u and s. The level says how they share it.
-    scale_units, unit = data.units
-    return {
-        "consensus": parameters["consensus"] * parameters["level"],
-        "scale": parameters["scale"] * scale_units / parameters["level"],
-        "noise_variance": parameters["noise_variance"] * unit**2,
-    }
-
-
 def _log_prior(parameters: Any, data: Data) -> Any:
     """With the consensus outside the design's basis integrated out."""
-    printed = _in_papers_units(parameters, data)
-    n_hidden = data.n_observations / len(printed["scale"]) - printed["consensus"].size
-    signal = jnp.sum(printed["scale"] ** 2) / printed["noise_variance"]
-    return printed_prior(printed) - n_hidden * jnp.log1p(signal) / 2
+    # The likelihood sees only the product of u and s. The level says how they share it.
+    scale_units, unit = data.units
+    consensus = parameters["consensus"] * parameters["level"]
+    scale = parameters["scale"] * scale_units / parameters["level"]
+    noise = parameters["noise_variance"] * unit**2
+    n_hidden = data.n_observations / len(scale) - consensus.size
+    return (
+        dist.InverseGamma(2.0, 1.0).log_prob(noise)
+        - (jnp.sum(consensus**2) + jnp.sum(scale**2)) / 2
+        - n_hidden * jnp.log1p(jnp.sum(scale**2) / noise) / 2
+    )
 
 
 def _coordinates(position: Any, data: Data, bridge_strength: Any) -> engine.Point:
