@@ -39,21 +39,26 @@ def read(*names: str) -> tuple[np.ndarray, np.ndarray]:
     return table.iloc[:, :-1].to_numpy(float), np.unique(table.iloc[:, -1], return_inverse=True)[1]
 
 
-def data_sets() -> Iterator[tuple[str, np.ndarray, np.ndarray, Splits]]:
-    """Ripley's own splits, banana's customary 400 training rows, and ten folds for the rest."""
+def data_sets(n_folds: int = 10) -> Iterator[tuple[str, np.ndarray, np.ndarray, Splits]]:
+    """Ripley's own splits, banana's customary 400 training rows, and cross-validation for the rest."""
     for name in ("pima", "synth"):
         X, y = read(f"{name}_train", f"{name}_test")
         train, test = np.split(np.arange(len(y)), [len(read(f"{name}_train")[1])])
         yield name, X, y, [(train, test)]
     X, y = read("banana")
-    yield "banana", X, y, list(StratifiedShuffleSplit(5, train_size=400, random_state=0).split(X, y))
+    yield (
+        "banana",
+        X,
+        y,
+        list(StratifiedShuffleSplit(n_folds // 2, train_size=400, random_state=0).split(X, y)),
+    )
     for name, (X, y) in [
         ("ionosphere", read("ionosphere")),
         ("breast cancer", load_breast_cancer(return_X_y=True)),
         ("iris", load_iris(return_X_y=True)),
         ("wine", load_wine(return_X_y=True)),
     ]:
-        yield name, X, y, list(StratifiedKFold(10, shuffle=True, random_state=0).split(X, y))
+        yield name, X, y, list(StratifiedKFold(n_folds, shuffle=True, random_state=0).split(X, y))
 
 
 def evaluate(model: Any, X: np.ndarray, y: np.ndarray, splits: Splits) -> tuple[float, float]:

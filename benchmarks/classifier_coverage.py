@@ -13,12 +13,12 @@ from benchmarks.harness import print_table
 from gbalign import LatentQuadraticClassifier
 
 Curve = Callable[[np.ndarray], np.ndarray]
-REPEATS = 40
+REPEATS = 100
 
 
-def spline(rng: np.random.Generator, knots: int = 20) -> Curve:
+def spline(rng: np.random.Generator, knots: int = 20, height: float = 3.0) -> Curve:
     """The paper's truth: log odds through evenly spaced control points, each uniform on (−3, 3)."""
-    curve = CubicSpline(np.linspace(-6, 6, knots), rng.uniform(-3, 3, knots))
+    curve = CubicSpline(np.linspace(-6, 6, knots), rng.uniform(-height, height, knots))
     return lambda x: curve(x[:, 0])
 
 
@@ -70,6 +70,7 @@ def main() -> None:
         ("spline, 20 control points", spline, 1000, 1, 2),
         ("spline, 20 control points", spline, 200, 1, 2),
         ("spline, 6 control points", lambda rng: spline(rng, 6), 300, 1, 2),
+        ("steep spline, log odds to ±12", lambda rng: spline(rng, 8, 12.0), 300, 1, 2),
         ("line", line, 300, 1, 2),
         ("waves in two columns", waves, 400, 2, 2),
         ("step", step, 300, 1, 2),

@@ -5,6 +5,7 @@ python -m benchmarks.classifier_paper [--plot FILE]
 
 import argparse
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -25,8 +26,8 @@ from gbalign.models.latent_quadratic_table import SCORES, tabulate
 
 # The least that "auto" treats as large. A larger one would slow the plain sampler only.
 BRIDGE_STRENGTH = 100.0
-NUTS_DRAWS = 300
-PLAIN_DRAWS = 12
+NUTS_DRAWS = 250
+PLAIN_DRAWS = 8
 NAMES = ("amplitude", "bandwidth")
 Draws = dict[str, np.ndarray]
 
@@ -35,11 +36,12 @@ def marginal_draws(problem: Problem, correction: Callable[[Slice], float] | None
     """Independent draws of (τ, b) from their tabulated marginal, plus any correction at each entry."""
     ridge, latent = trace_ridge(problem)
     table = tabulate(problem, ridge, latent)
-    for row, log_bandwidth in enumerate(table.log_bandwidths if correction else []):
-        section = Slice(problem, log_bandwidth, latent)
-        for column, log_amplitude in enumerate(ridge.log_amplitude(log_bandwidth, SCORES)):
-            section.factorise(log_amplitude)
-            table.log_density[row, column] += correction(section)
+    if correction:
+        for row, log_bandwidth in enumerate(table.log_bandwidths):
+            section = Slice(problem, log_bandwidth, latent)
+            for column, log_amplitude in enumerate(ridge.log_amplitude(log_bandwidth, SCORES)):
+                section.factorise(log_amplitude)
+                table.log_density[row, column] += correction(section)
     log_bandwidth, score = table.draw_positions(20_000, np.random.default_rng(0)).T
     return {
         "amplitude": np.exp(ridge.log_amplitude(log_bandwidth, score)),
@@ -72,12 +74,12 @@ def plain_nuts(
     posterior = reference["posterior"]
     variances = {f"log_{name}": float(np.log(posterior[name]).var()) for name in NAMES}
     # The logit w is the latent value less the residual.
-    logit_variance = posterior["latent"].var(("chain", "draw")).values + 1 / (2 * BRIDGE_STRENGTH)
+    logit_variance = np.asarray(posterior["latent"]).var(axis=(0, 1)) + 1 / (2 * BRIDGE_STRENGTH)
     data = prepare(classifier._problem, classifier._ridge, classifier.transform(x).T)
     position = {"kernel": np.zeros(2), "residual": np.random.default_rng(0).standard_normal((1, len(x)))}
 
     def potential(point: Any) -> Any:
-        return -engine.log_density(MODEL, *point, data, bridge_strength=BRIDGE_STRENGTH)
+        return -engine.log_density(MODEL, point[0], point[1], data, bridge_strength=BRIDGE_STRENGTH)
 
     options = {
         "potential_fn": potential,
@@ -135,14 +137,15 @@ def main() -> None:
         prior="paper", fit_intercept=False, bridge_strength=BRIDGE_STRENGTH
     )
 
+    def fit_and_sample(n_draws: int, method: str) -> xr.DataTree:
+        return classifier.fit(x, y).sample_posterior(n_draws, method=method)
+
     samplers, posteriors, trees = [], {}, {}
     for method, n_draws in [("laplace", 500), ("nuts", NUTS_DRAWS)]:
-        tree, seconds = timed(
-            lambda n=n_draws, method=method: classifier.fit(x, y).sample_posterior(n, method=method)
-        )
+        tree, seconds = timed(partial(fit_and_sample, n_draws, method))
         table, trees[method] = engine.diagnose(tree), tree
         posteriors[f"gradient-bridged, {method}"] = {
-            name: tree["posterior"][name].values.ravel() for name in NAMES
+            name: np.ravel(tree["posterior"][name]) for name in NAMES
         }
         samplers.append(
             {

@@ -8,11 +8,11 @@ import pandas as pd
 from sklearn.base import ClassifierMixin, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
-from tqdm import tqdm
 
 from gbalign.estimators import classifier_input as inputs
 from gbalign.estimators.annotated import is_anndata
 from gbalign.estimators.base import BridgedEstimator, Seed, check_choice
+from gbalign.estimators.classifier_work import working_on
 from gbalign.models.latent_quadratic_intervals import probability_bounds
 from gbalign.models.latent_quadratic_kernel import choose_anchors, typical_bandwidth
 from gbalign.models.latent_quadratic_marginal import Ridge, trace_ridge
@@ -145,9 +145,9 @@ class LatentQuadraticClassifier(
             volume_power=0.5 if self.calibrate else 0.0,
             flat_in_dual=self.base_measure == "dual",
         )
-        with tqdm(desc="Fitting", unit=" bandwidths", disable=None, delay=2, leave=False) as bar:
-            self._ridge, latent = trace_ridge(self._problem, bar.update)
-            self._curves = fit_curves(self._problem, self._ridge, latent, bar.update)
+        with working_on(self._problem, "Fitting") as advance:
+            self._ridge, latent = trace_ridge(self._problem, advance)
+            self._curves = fit_curves(self._problem, self._ridge, latent, advance)
         self._describe()
         return self
 
@@ -163,7 +163,7 @@ class LatentQuadraticClassifier(
     def predict_log_proba(self, X: Any) -> np.ndarray:
         """The logarithm of `predict_proba`, accurate where that rounds to zero."""
         points = self._points(X)
-        return np.minimum(in_blocks(partial(self._curves.log_predictive, self._problem.anchors), points), 0)
+        return in_blocks(partial(self._curves.log_predictive, self._problem.anchors), points)
 
     def decision_function(self, X: Any) -> np.ndarray:
         """The log odds of ``classes_[1]``, (n_rows,), or with more classes their log probabilities."""
@@ -191,11 +191,12 @@ class LatentQuadraticClassifier(
         Returns
         -------
         lower, upper : ndarray of shape (n_rows, n_classes)
-            Equal-tailed bounds, laid out as `predict_proba` is.
+            Equal-tailed bounds, laid out as `predict_proba` is, and widened if need be to include it.
         """
         inputs.check_level(level)
         points = self._points(X)
-        lower, upper = probability_bounds(self._problem, self._curves, points, level)
+        with working_on(self._problem, "Intervals"):
+            lower, upper = probability_bounds(self._problem, self._curves, points, level)
         return lower, upper
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:

@@ -105,7 +105,8 @@ def encode_classes(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     classes, codes = np.unique(labels, return_inverse=True)
     if len(classes) == 1:
         raise ValueError(
-            f"The labels hold only one class, {listing(classes.tolist())}. A classifier needs rows of at least two."
+            f"The labels hold only one class, {listing(classes.tolist())}. "
+            "A classifier needs rows of at least two."
         )
     if len(classes) > MAX_CLASSES:
         raise ValueError(

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jax.scipy.ndimage import map_coordinates
-from tqdm import tqdm
 
 from gbalign import engine
 from gbalign.estimators.base import check_choice
+from gbalign.estimators.classifier_work import working_on
 from gbalign.models.latent_quadratic_coordinates import STRAIGHTENED, prepare
 from gbalign.models.latent_quadratic_marginal import Ridge
 from gbalign.models.latent_quadratic_prediction import Curves, in_blocks
@@ -101,11 +101,15 @@ def _nuts(
         method=method,
         n_draws=shape[1],
         n_warmup=_WARMUP,
+        # With few unknowns the steps grow long enough to leap a prior's steep tail.
+        target_accept=0.8 if latent.size > 100 else 0.9,
         adapt_mass_matrix=False,
         check=False,
         random_state=rng,
     )
-    return {name: values.values for name, values in tree["posterior"].items()}, tree["sample_stats"].dataset
+    return {name: np.asarray(values) for name, values in tree["posterior"].items()}, tree[
+        "sample_stats"
+    ].dataset
 
 
 def _approximate(
@@ -117,8 +121,8 @@ def _approximate(
     method: str,
     rng: np.random.Generator,
 ) -> tuple[dict[str, np.ndarray], Any]:
-    with tqdm(desc="Tabulating", unit=" bandwidths", disable=None, delay=2, leave=False) as bar:
-        table = tabulate(problem, ridge, latent, bar.update)
+    with working_on(problem, "Tabulating") as advance:
+        table = tabulate(problem, ridge, latent, advance)
     size = shape[0] * shape[1]
     positions = (
         table.draw_positions(size, rng) if method == "laplace" else _normal_positions(table, size, rng)
@@ -135,7 +139,7 @@ def _normal_positions(table: Table, size: int, rng: np.random.Generator) -> np.n
     tree = engine.sample_density(
         _tabulated, values, start=peak, method="variational", n_draws=size, n_chains=1, random_state=rng
     )
-    cells = tree["posterior"]["position"].values[0].clip(0, len(values) - 1)
+    cells = np.asarray(tree["posterior"]["position"])[0].clip(0, len(values) - 1)
     return [rows[0], columns[0]] + cells * [rows[1] - rows[0], columns[1] - columns[0]]
 
 

@@ -70,7 +70,7 @@ def _solve(root: Array, residual: Array, data: Data) -> tuple[Array, Array]:
         logit = weights @ root - residual
         return jnp.sum(weights**2) / 2 + jnp.sum(jax.nn.softplus(logit) - data.targets * logit)
 
-    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(state: Any) -> Any:
         weights, step, _, count, _ = state
         ceiling = loss(weights) * (1 + 1e-12)
         length = jax.lax.while_loop(lambda t: loss(weights - t * step) > ceiling, lambda t: t / 2, 1.0)

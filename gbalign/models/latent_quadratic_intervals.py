@@ -1,15 +1,18 @@
 """Credible intervals for class probabilities.
 
 The kernel pins the latent values to their optimum, so their posterior draws leave out the error of that
-optimum. Here each curve is normal about it, with the covariance that the curvature of h gives.
+optimum. Here each curve is normal, with the covariance that the curvature of h gives, and a mean that allows
+for the skew of exp(−h).
 """
+
+from functools import partial
 
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import expit, ndtr, ndtri
 
 from gbalign.models.latent_quadratic_kernel import Basis, prior_variances
-from gbalign.models.latent_quadratic_mode import curvature_factors
+from gbalign.models.latent_quadratic_mode import curvature_factors, solve_curvature
 from gbalign.models.latent_quadratic_prediction import Curves, in_blocks, log_probabilities
 from gbalign.models.latent_quadratic_problem import Problem
 
@@ -17,14 +20,14 @@ _BISECTIONS = 32
 
 
 def probability_bounds(problem: Problem, curves: Curves, points: np.ndarray, level: float) -> np.ndarray:
-    """Equal-tailed bounds on each class's probability, (2, n, n_classes)."""
+    """Bounds on each class's probability, (2, n, n_classes)."""
     fitted = in_blocks(lambda block: curves.latent(problem.anchors, block).T, problem.points).T
     curvatures = [_Curvature(problem, curves, row, fitted[row]) for row in range(len(curves.bandwidths))]
     tail = (1 - level) / 2
 
     def bounds(block: np.ndarray) -> np.ndarray:
-        errors = np.stack([curvature.standard_errors(block) for curvature in curvatures])
-        odds = curves.latent(problem.anchors, block)
+        shifts, errors = np.stack([curvature.moments(block) for curvature in curvatures], axis=1)
+        odds = curves.latent(problem.anchors, block) + shifts
         if len(problem.targets) > 1:
             # Normalising centres each curve but must not narrow it: rival classes err in opposite directions.
             logarithms = np.minimum(log_probabilities(odds), -1e-16)
@@ -34,7 +37,11 @@ def probability_bounds(problem: Problem, curves: Curves, points: np.ndarray, lev
         )
         if len(problem.targets) == 1:
             lower, upper = np.vstack([-upper, lower]), np.vstack([-lower, upper])
-        return expit(np.stack([lower.T, upper.T], axis=1))
+        # Near certainty the prediction can be more cautious than the interval, which then extends to it.
+        predicted = np.exp(curves.log_predictive(problem.anchors, block))
+        return np.stack(
+            [np.minimum(expit(lower.T), predicted), np.maximum(expit(upper.T), predicted)], axis=1
+        )
 
     return in_blocks(bounds, points).swapaxes(0, 1)
 
@@ -58,22 +65,26 @@ class _Curvature:
         self.amplitudes = curves.amplitudes[row]
         self.basis = Basis.select(problem.anchors, curves.bandwidths[row])
         features = self.basis.features(problem.points, self.intercept)
-        self.factors = [
-            curvature_factors(features, prior_variances(amplitude, features.shape[1], self.intercept), latent)
-            for amplitude, latent in zip(self.amplitudes, fitted, strict=True)
-        ]
+        self.factors, self.shifts = [], []
+        for amplitude, latent in zip(self.amplitudes, fitted, strict=True):
+            variances = prior_variances(amplitude, features.shape[1], self.intercept)
+            factors = curvature_factors(features, variances, latent)
+            spread = in_blocks(partial(_variances, factors), features).T
+            # The first-order gap from the mode to the mean, which is large where classes separate.
+            third_derivative = expit(latent) * expit(-latent) * (1 - 2 * expit(latent))
+            self.shifts.append(solve_curvature(factors, -0.5 * (spread * third_derivative) @ features))
+            self.factors.append(factors)
 
-    def standard_errors(self, points: np.ndarray) -> np.ndarray:
-        """Of each curve at each amplitude, (A, k, n)."""
+    def moments(self, points: np.ndarray) -> np.ndarray:
+        """How far each curve's mean lies from its optimum, and its standard error: (2, A, k, n)."""
         features = self.basis.features(points, self.intercept)
         # Away from the anchors the features fade, and the rest of the prior's variance returns.
         unexplained = np.maximum(1 + self.intercept - np.vecdot(features, features), 0)
-        variances = [
-            [
-                np.square(solve_triangular(factor, features.T, lower=True, check_finite=False)).sum(axis=0)
-                + amplitude * unexplained
-                for factor in factors
-            ]
-            for amplitude, factors in zip(self.amplitudes, self.factors, strict=True)
-        ]
-        return np.sqrt(variances)
+        variances = np.array([_variances(factors, features).T for factors in self.factors])
+        variances += self.amplitudes[:, None, None] * unexplained
+        return np.stack([np.array(self.shifts) @ features.T, np.sqrt(variances)])
+
+
+def _variances(factors: list[np.ndarray], features: np.ndarray) -> np.ndarray:
+    solved = (solve_triangular(factor, features.T, lower=True, check_finite=False) for factor in factors)
+    return np.array([np.square(values).sum(axis=0) for values in solved]).T

@@ -4,6 +4,7 @@ With every distinct row as an anchor, ΦΦᵀ is the Gaussian kernel's matrix to
 With fewer it is the Nyström approximation. The constant c is the prior variance of an intercept.
 """
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from scipy.linalg import blas, lapack, solve_triangular
 from scipy.spatial.distance import pdist
 from sklearn.cluster import KMeans, kmeans_plusplus
 from threadpoolctl import threadpool_limits
+
+from gbalign.exceptions import ConvergenceWarning
 
 # An anchor is left out when the others explain all but this share of its variance.
 TOLERANCE = 1e-7
@@ -83,11 +86,11 @@ def choose_anchors(distinct: np.ndarray, max_rank: int, seed: int) -> np.ndarray
     rows = np.random.default_rng(seed).permutation(len(distinct))[: _ROWS_PER_ANCHOR * max_rank]
     sample = distinct[rows]
     centres, _ = kmeans_plusplus(sample, max_rank, random_state=seed, n_local_trials=1)
-    # Rows that differ only by rounding can be seeded twice.
-    centres = np.unique(centres, axis=0)
     # Threads would add in an order that changes from run to run.
-    with threadpool_limits(1, "openmp"):
-        return KMeans(len(centres), init=centres, n_init=1, max_iter=5).fit(sample).cluster_centers_
+    with threadpool_limits(1, "openmp"), warnings.catch_warnings():
+        # Centres that coincide do no harm, since a basis keeps only one of them.
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        return KMeans(max_rank, init=centres, n_init=1, max_iter=5).fit(sample).cluster_centers_
 
 
 def typical_bandwidth(distinct: np.ndarray) -> float:

@@ -18,12 +18,11 @@ from gbalign.models.latent_quadratic_mode import (
     first_guess,
     log_determinant,
 )
-from gbalign.models.latent_quadratic_problem import Problem
+from gbalign.models.latent_quadratic_problem import InverseGamma, Problem
 
 # The peak is sought within this range. Past the ceiling, rounding would swamp the prior's precision.
 _LOG_AMPLITUDE_RANGE = (-14.0, 16.0)
 _LOG_AMPLITUDE_CEILING = 20.0
-_LOG_BANDWIDTH_REACH = 20.0
 _BANDWIDTH_STEP = 1.5
 # Falls in log density: past the first, mass is ignored; past the second, the search turns back.
 _NEGLIGIBLE = 7.0
@@ -95,7 +94,7 @@ class Ridge(NamedTuple):
         # Only between bandwidths that adjoin some mass: elsewhere the spline may swing freely.
         held = np.flatnonzero(self.log_mass > self.log_mass.max() - _HOPELESS)
         ends = self.log_bandwidth[np.clip([held[0] - 1, held[-1] + 1], 0, len(self.log_mass) - 1)]
-        grid = np.linspace(*ends, 1000)
+        grid = np.linspace(ends[0], ends[1], 1000)
         values = curve(grid)
         inside = np.flatnonzero(values > values.max() - _NEGLIGIBLE)
         grid = np.linspace(grid[max(inside[0] - 1, 0)], grid[min(inside[-1] + 1, len(grid) - 1)], 200)
@@ -143,17 +142,18 @@ def trace_ridge(problem: Problem, advance: Callable[[], object] = lambda: None) 
         section = Slice(problem, log_bandwidth, latent)
         peak = _fit_peak(section.log_density, guess, step, floor)
         if peak[2] > _SKEWED_SPREAD and peak[0] > floor + _HOPELESS:
-            peak = _match_moments(section.log_density, *peak)
+            peak = _match_moments(section.log_density, *peak[1:])
         found[log_bandwidth] = peak
         latents[log_bandwidth] = section.mode.latent
         advance()
         return found[log_bandwidth][0]
 
-    origin = float(np.log(problem.typical_bandwidth))
+    # The paper's prior rules out small bandwidths, however close together the rows are.
+    origin = float(np.log(max(problem.typical_bandwidth, InverseGamma().scale * problem.paper_priors)))
     best = visit(origin)
     for step in (-_BANDWIDTH_STEP, _BANDWIDTH_STEP):
         position, fall = origin, best - found[origin][0]
-        while fall < _HOPELESS and abs(position - origin) < _LOG_BANDWIDTH_REACH:
+        while fall < _HOPELESS:
             position += step
             value = visit(position)
             best = max(best, value)
@@ -169,20 +169,20 @@ def trace_ridge(problem: Problem, advance: Callable[[], object] = lambda: None) 
 def _unresolved(ridge: Ridge) -> float | None:
     """The point of the posterior's bulk that is farthest from any bandwidth tried, if it is too far."""
     mean, spread = ridge.bandwidth_moments()
-    for position in mean + spread * np.array([0.0, -2.0, 2.0]):
+    for position in mean + spread * np.array([0.0, -2.0, 2.0, -1.0, 1.0]):
         inside = ridge.log_bandwidth[0] < position < ridge.log_bandwidth[-1]
-        if inside and np.abs(ridge.log_bandwidth - position).min() > max(1.5 * spread, 0.02):
+        if inside and np.abs(ridge.log_bandwidth - position).min() > np.clip(1.5 * spread, 0.02, 0.3):
             return float(position)
     return None
 
 
 def _match_moments(
-    log_density: Callable[[float], float], log_mass: float, centre: float, spread: float
+    log_density: Callable[[float], float], centre: float, spread: float
 ) -> tuple[float, float, float]:
     """Correct a normal fit at the peak by three-point Gauss–Hermite quadrature."""
     scores = np.sqrt(3) * np.array([-1.0, 0.0, 1.0])
-    low, high = (log_density(min(centre + spread * score, _LOG_AMPLITUDE_CEILING)) for score in scores[::2])
-    excess = np.array([low, log_mass - np.log(spread), high]) + scores**2 / 2
+    points = np.minimum(centre + spread * scores, _LOG_AMPLITUDE_CEILING)
+    excess = np.array([log_density(point) for point in points]) + scores**2 / 2
     total = logsumexp(excess, b=[1 / 6, 2 / 3, 1 / 6])
     weights = np.exp(excess - total) * [1 / 6, 2 / 3, 1 / 6]
     mean = weights @ scores
@@ -219,12 +219,14 @@ def _fit_peak(
             bracketed = min(values) < position < max(values)
             if distances[0] < 1.5 and height + 3 * max(height - values[top], 0) < floor:
                 return peak
-            if distances[0] < 1.2 * spread:
-                if bracketed and distances[1] < 3.5 * spread:
+            # A flat stretch gives a huge spread, which is no evidence that the peak is near.
+            reach = min(spread, 1.0)
+            if distances[0] < 1.2 * reach:
+                if bracketed and distances[1] < 3.5 * reach:
                     return peak
                 # The peak has one point near it, and needs another on its far side.
                 nearest = min(values, key=lambda point: abs(point - position))
-                position = float(np.clip(position + np.copysign(1.5 * spread, position - nearest), low, high))
+                position = float(np.clip(position + np.copysign(1.5 * reach, position - nearest), low, high))
         if position in values:
             break
         values[position] = log_density(position)

@@ -39,15 +39,17 @@ class Curves(NamedTuple):
     def log_predictive(self, anchors: np.ndarray, points: np.ndarray) -> np.ndarray:
         """The logarithm of each class's posterior mean probability, (n, n_classes)."""
         values = log_probabilities(self.latent(anchors, points))
-        return logsumexp(values, axis=(0, 1), b=self.weights[..., None, None]).T
+        return np.minimum(logsumexp(values, axis=(0, 1), b=self.weights[..., None, None]).T, 0)
 
 
 def fit_curves(
     problem: Problem, ridge: Ridge, latent: np.ndarray, advance: Callable[[], object] = lambda: None
 ) -> Curves:
     """Solve the sub-problem at each node of a quadrature rule for the posterior of (τ, b)."""
-    narrow = ridge.bandwidth_moments()[1] < 0.3
-    log_bandwidths, masses = gauss_rule(*ridge.bandwidth_masses(), n_nodes=3 if narrow else 5)
+    spread = ridge.bandwidth_moments()[1]
+    log_bandwidths, masses = gauss_rule(
+        *ridge.bandwidth_masses(), 3 if spread < 0.3 else 5 if spread < 1 else 9
+    )
     scores, score_weights = roots_hermitenorm(_AMPLITUDES)
     log_amplitudes = ridge.log_amplitude(log_bandwidths[:, None], scores)
     intercepts = np.zeros((*log_amplitudes.shape, len(problem.targets)))

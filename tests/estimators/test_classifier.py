@@ -6,11 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from scipy.special import expit, logit
+from scipy.special import expit, logit, softmax
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.datasets import load_iris, make_blobs, make_classification, make_moons
-from sklearn.gaussian_process import GaussianProcessClassifier
-from sklearn.gaussian_process.kernels import RBF, ConstantKernel
 from sklearn.metrics import log_loss, roc_auc_score
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -58,9 +56,9 @@ def test_fit_and_intervals_load_no_jax():
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_log_loss_beats_the_tuned_gaussian_process_on_real_data(real_data):
     gaps = [
-        classifier_accuracy.evaluate(LatentQuadraticClassifier(), rows, labels, splits[:1])[0]
-        - classifier_accuracy.evaluate(classifier_accuracy.MODELS["GPC tuned"], rows, labels, splits[:1])[0]
-        for _, rows, labels, splits in classifier_accuracy.data_sets()
+        classifier_accuracy.evaluate(LatentQuadraticClassifier(), rows, labels, splits)[0]
+        - classifier_accuracy.evaluate(classifier_accuracy.MODELS["GPC tuned"], rows, labels, splits)[0]
+        for _, rows, labels, splits in classifier_accuracy.data_sets(n_folds=2)
     ]
     assert np.mean(gaps[:5]) < 0
     assert max(gaps) < 0.01
@@ -74,17 +72,25 @@ def test_intervals_cover_the_true_probabilities(n_classes):
     assert 0.85 < shares.mean() < 0.95
 
 
-def test_intervals_match_a_mixture_of_scikit_learns_latent_normals(fitted):
-    query = np.vstack([X[:3], [[4.0, 4.0]]])
-    bounds = logit(np.array(fitted.predict_interval(query, level=0.8))[..., 1])
-    curves, shares = fitted._curves, 0
-    for (row, column), weight in np.ndenumerate(curves.weights):
-        kernel = curves.amplitudes[row, column] * RBF(np.sqrt(curves.bandwidths[row])) + ConstantKernel(9.0)
-        mean, variance = (
-            GaussianProcessClassifier(kernel, optimizer=None).fit(X, Y).latent_mean_and_variance(query)
-        )
-        shares += weight * stats.norm(mean, np.sqrt(variance)).cdf(bounds)
-    np.testing.assert_allclose(shares, [[0.1] * 4, [0.9] * 4], atol=1e-3)
+def test_intervals_match_importance_sampling_of_the_latent_gaussian_model():
+    rows, labels = np.repeat([[0.0], [1.0], [2.0]], 30, axis=0), np.zeros((3, 30), dtype=bool)
+    labels[0, :4] = labels[1, :16] = labels[2, :27] = True
+    classifier = LatentQuadraticClassifier().fit(rows, labels.ravel())
+
+    rng, size = np.random.default_rng(0), 200_000
+    amplitude, bandwidth = np.exp(rng.normal(np.log([9, 0.5]), [2.5, 2], (size, 2))).T[..., None, None]
+    covariance = amplitude * np.exp(-(np.subtract.outer(range(3), range(3)) ** 2) / (2 * bandwidth)) + 9
+    proposal = stats.norm(logit(labels.mean(axis=1)), 0.8)
+    latent = proposal.rvs((size, 3), random_state=rng)
+    log_weights = (stats.binom.logpmf(labels.sum(axis=1), 30, expit(latent)) - proposal.logpdf(latent)).sum(
+        axis=1
+    )
+    log_weights -= np.vecdot(latent, np.linalg.solve(covariance, latent[..., None])[..., 0]) / 2
+    log_weights -= np.linalg.slogdet(covariance)[1] / 2
+    expected = np.quantile(
+        expit(latent), [0.05, 0.95], axis=0, weights=softmax(log_weights), method="inverted_cdf"
+    )
+    np.testing.assert_allclose(np.array(classifier.predict_interval(rows[::30]))[..., 1], expected, atol=0.01)
 
 
 def test_intervals_nest_hold_the_prediction_and_mirror_each_other(fitted):
@@ -92,7 +98,8 @@ def test_intervals_nest_hold_the_prediction_and_mirror_each_other(fitted):
         fitted.predict_interval(X),
         fitted.predict_interval(X, level=0.99),
     )
-    assert (np.diff([wide_lower, lower, fitted.predict_proba(X), upper, wide_upper], axis=0) > 0).all()
+    assert (np.diff([wide_lower, lower, fitted.predict_proba(X), upper, wide_upper], axis=0) >= 0).all()
+    assert (wide_upper - wide_lower > upper - lower).all()
     np.testing.assert_allclose(lower[:, 0], 1 - upper[:, 1], atol=1e-12)
 
 
@@ -124,6 +131,17 @@ def test_repeated_rows_give_their_frequencies():
     np.testing.assert_allclose(classifier.predict_proba([[0], [1], [2]])[:, 1], [0.1, 0.8, 0.4], atol=0.005)
 
 
+def test_rows_that_differ_only_by_rounding_fit_at_low_rank():
+    rows = (Y + 2 * (np.arange(len(Y)) % 2))[:, None] + 1e-15 * X
+    assert LatentQuadraticClassifier(max_rank=8).fit(rows, Y).score(rows, Y) == 1
+
+
+@pytest.mark.parametrize("scale", [1e-15, 1e8])
+def test_the_papers_prior_holds_far_from_the_datas_scale(scale):
+    classifier = LatentQuadraticClassifier(prior="paper").fit(scale * X[:4], [0, 1, 1, 0])
+    assert classifier.bandwidth_ == pytest.approx(stats.invgamma(2, scale=0.1).median(), rel=0.1)
+
+
 def test_identical_rows_give_the_base_rate():
     classifier = LatentQuadraticClassifier().fit(np.ones((200, 2)), np.arange(200) < 50)
     assert classifier.predict_proba([[1, 1]])[0, 1] == pytest.approx(0.25, abs=0.005)
@@ -134,6 +152,9 @@ def test_separable_classes_are_confident_and_finite():
     classifier = LatentQuadraticClassifier().fit(rows, labels)
     assert classifier.predict_proba(rows)[np.arange(200), labels].min() > 0.99
     assert np.isfinite(classifier.decision_function(rows)).all()
+    lower, upper = classifier.predict_interval(rows)
+    assert lower[np.arange(200), labels].min() > 0.5
+    assert (np.diff([lower, classifier.predict_proba(rows), upper], axis=0) >= 0).all()
 
 
 def test_a_class_of_one_per_cent_is_found_at_its_rate():

@@ -1,0 +1,28 @@
+"""Threads and a progress bar for the classifier's solves."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+
+from threadpoolctl import ThreadpoolController
+from tqdm import tqdm
+
+from gbalign.models.latent_quadratic_problem import Problem
+
+# Rows × rank², the operations in one factorisation.
+_LEAST_THREADED_WORK = 1e10
+
+# Finding the loaded libraries takes longer than a small fit.
+_libraries = cache(ThreadpoolController)
+
+
+@contextmanager
+def working_on(problem: Problem, description: str) -> Iterator[Callable[[], object]]:
+    """Yield a function to call after each bandwidth."""
+    # NumPy and SciPy each have a pool of threads, and between short calls the two starve each other.
+    threads = 1 if len(problem.points) * len(problem.anchors) ** 2 < _LEAST_THREADED_WORK else None
+    with (
+        _libraries().limit(limits=threads, user_api="blas"),
+        tqdm(desc=description, unit=" bandwidths", disable=None, delay=2, leave=False) as bar,
+    ):
+        yield bar.update
