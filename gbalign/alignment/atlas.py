@@ -10,7 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from gbalign.alignment.clusters import assign, squared_distances
-from gbalign.alignment.landmarks import Census, excess_variance, solve, stack, typical_angle, typical_frequency, weigh
+from gbalign.alignment.landmarks import (
+    Census,
+    excess_variance,
+    solve,
+    stack,
+    typical_angle,
+    typical_frequency,
+    weigh,
+)
 from gbalign.alignment.maps import BatchMap, LocalMap
 from gbalign.alignment.offsets import hold_back, smooth_offsets
 from gbalign.alignment.procrustes import Landmarks, Similarity
@@ -18,7 +26,7 @@ from gbalign.alignment.spread import Deviations, Scatter, common_spread
 
 _STEPS = 4  # more steps let populations on a continuum creep into each other
 _OUTLIER = 3.0  # cells beyond this many median squared distances from their cluster lose weight
-_SCALE_PULL = 100.0
+_SCALE_SD = 0.1  # of a batch's log scale, before seeing its cells
 _DETECTABLE = 5.0  # the least prior variance of an offset, in sampling variances of a typical centroid
 _OWN_FREQUENCY = 0.8  # below 1, or a batch's frequencies would absorb shifts inside a population
 
@@ -131,7 +139,15 @@ def fit_group(
         weights, shared = weigh(census, gaps, trusted=problem.labels is not None)
         landmarks = prior.landmarks(census.centroids, weights, variance)
         turns = None if noise is None else noise.turns
-        maps = solve(landmarks, maps, census.sizes, fixed, turns, scale_pull=variance * _SCALE_PULL, max_iter=12 if last and learn_prior else 2)
+        maps = solve(
+            landmarks,
+            maps,
+            census.sizes,
+            fixed,
+            turns,
+            scale_pull=variance / _SCALE_SD**2,
+            max_iter=12 if last and learn_prior else 2,
+        )
         placed = maps.apply(census.centroids)
         if learn_prior and not last:
             prior = Prior(typical_angle(landmarks, maps), excess_variance(placed, weights, counts, variance))
@@ -146,7 +162,9 @@ def fit_group(
         log_prior = np.log(pooled) + _OWN_FREQUENCY * np.log((counts + 0.5) / (expected + 0.5))
         cells = [BatchMap.of(maps, b).place(x) for b, x in enumerate(problem.cells)]
         own_pull = [None if last else leverage(old.memberships, pooled) for old in assigned]
-        assigned = [assign_batch(problem, b, x, centres[b], log_prior[b], own_pull[b]) for b, x in enumerate(cells)]
+        assigned = [
+            assign_batch(problem, b, x, centres[b], log_prior[b], own_pull[b]) for b, x in enumerate(cells)
+        ]
 
     deviations = [
         Deviations(x - soft @ centres[b], soft, robust * (1 if noise is None else noise.weights[b]))
@@ -163,7 +181,9 @@ def fit_group(
     size, landed = float(census.sizes.sum()), np.einsum("bk,bkd->kd", counts / pooled, targets)
     atlas = Atlas(landed, size * typical_frequency(census), size, variance, problem.cluster_labels, scatter)
     matched = np.average(shared > 0.25, axis=1, weights=counts)
-    residual = np.sqrt(np.average(np.sum((placed - consensus) ** 2, axis=2), axis=1, weights=weights + 1e-300))
+    residual = np.sqrt(
+        np.average(np.sum((placed - consensus) ** 2, axis=2), axis=1, weights=weights + 1e-300)
+    )
     return GroupFit(batch_maps, atlas, landmarks, prior, matched[:n_batches], residual[:n_batches])
 
 
@@ -179,4 +199,6 @@ def _census(problem: Problem, assigned: list[Assignment], noise: Noise | None) -
         counts.append(np.pad(atlas.counts, (0, len(problem.centres) - len(atlas.counts))) + 1e-12)
         centroids.append(problem.centres)
         sizes.append(atlas.size)
-    return Census(np.array(centroids) + (0 if noise is None else noise.errors), np.array(counts), np.array(sizes))
+    return Census(
+        np.array(centroids) + (0 if noise is None else noise.errors), np.array(counts), np.array(sizes)
+    )

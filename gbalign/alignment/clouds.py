@@ -7,7 +7,7 @@ from scipy.stats import ortho_group
 
 from gbalign.alignment.clusters import cluster, spread_out, squared_distances
 
-_NEIGHBOURS = 3
+_NEIGHBOURS = 4
 _ANNEAL = 2.0  # when annealed, a pair at this many times the median squared gap counts a quarter
 
 
@@ -38,12 +38,14 @@ def merge_down(cloud: Cloud, limit: int, rng: np.random.Generator) -> Cloud:
     """The same cloud in fewer prototypes, if it has more than `limit`."""
     if len(cloud.counts) <= limit:
         return cloud
-    merged = cluster(cloud.centres, spread_out(cloud.centres, 3 * limit // 4, rng, np.sqrt(cloud.counts)), cloud.counts)
+    merged = cluster(
+        cloud.centres, spread_out(cloud.centres, 3 * limit // 4, rng, np.sqrt(cloud.counts)), cloud.counts
+    )
     return Cloud(merged.centres, merged.counts, cloud.spread)
 
 
 def mutual_pairs(own: Cloud, other: Cloud, reach2: float, *, anneal: bool = False) -> np.ndarray:
-    """A weight for each pair of prototypes: 0 unless they are mutual neighbours, and less the farther apart."""
+    """A weight for each pair of prototypes: 0 unless they are mutual neighbours, and less if far apart."""
     distances = squared_distances(own.centres, other.centres)
     closeness = _closeness(distances) * _closeness(distances.T).T
     if anneal:
@@ -54,7 +56,7 @@ def mutual_pairs(own: Cloud, other: Cloud, reach2: float, *, anneal: bool = Fals
 
 
 def _closeness(distances: np.ndarray) -> np.ndarray:
-    """1, 1/2, 1/3 for the nearest columns of each row, and 0 for the rest."""
+    """1, 1/2, 1/3 and so on for the nearest columns of each row, and 0 for the rest."""
     left, closeness, rows = distances.copy(), np.zeros(distances.shape), np.arange(len(distances))
     for rank in range(min(_NEIGHBOURS, distances.shape[1])):
         nearest = left.argmin(axis=1)
@@ -96,7 +98,9 @@ def is_credible(
         for gaps, counts in ((distances.min(axis=1), own.counts), (distances.min(axis=0), other.counts))
     )
     mine, theirs = placed - here @ placed, other.centres - there @ other.centres
-    covariance = ((mine.T * here) @ mine + (theirs.T * there) @ theirs) / 2 + radius2 / n_dims * np.eye(n_dims)
+    covariance = ((mine.T * here) @ mine + (theirs.T * there) @ theirs) / 2 + radius2 / n_dims * np.eye(
+        n_dims
+    )
     travel = here @ (placed - own.centres)
     if (travel @ travel) ** 2 <= 9 * travel @ covariance @ travel:
         return True  # within three standard deviations: they overlap as they are
@@ -121,15 +125,20 @@ def is_credible(
     return bool(np.mean([misfit(turn) for turn in turns]) > 5 * misfit(np.eye(n_dims)))
 
 
-def _shared_structure(mine: np.ndarray, here: np.ndarray, theirs: np.ndarray, there: np.ndarray) -> tuple[float, float]:
-    """How strongly the plainer of two centred, weighted clouds prefers some directions, and how far both agree on them.
+def _shared_structure(
+    mine: np.ndarray, here: np.ndarray, theirs: np.ndarray, there: np.ndarray
+) -> tuple[float, float]:
+    """How strongly the plainer of two centred clouds prefers some directions, and how far both agree.
 
     Random directions have a mean squared cosine of 1 / n_dims, and both figures measure the excess.
     """
     n_dims = mine.shape[1]
     mine, theirs = (arms / (np.linalg.norm(arms, axis=1, keepdims=True) + 1e-12) for arms in (mine, theirs))
     own = [
-        n_dims * (weights @ (arms @ arms.T) ** 2 @ weights - weights @ weights) / (1 - weights @ weights + 1e-9) - 1
+        n_dims
+        * (weights @ (arms @ arms.T) ** 2 @ weights - weights @ weights)
+        / (1 - weights @ weights + 1e-9)
+        - 1
         for arms, weights in ((mine, here), (theirs, there))
     ]
     cross = n_dims * here @ (mine @ theirs.T) ** 2 @ there - 1

@@ -7,7 +7,6 @@ from scipy.sparse import csr_array
 from sklearn.cluster import kmeans_plusplus
 
 _CELLS_PER_PROTOTYPE = 5
-_PROTOTYPES = 50  # and more past 2,500 cells
 _LLOYD_STEPS = 6
 _TAIL = 4.0  # degrees of freedom of the Student kernel
 
@@ -29,7 +28,9 @@ def squared_distances(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return np.maximum(distances, 0, out=distances)
 
 
-def spread_out(points: np.ndarray, count: int, rng: np.random.Generator, weights: np.ndarray | None = None) -> np.ndarray:
+def spread_out(
+    points: np.ndarray, count: int, rng: np.random.Generator, weights: np.ndarray | None = None
+) -> np.ndarray:
     """Up to `count` of the points, far from each other."""
     if count >= len(points):
         return points
@@ -51,16 +52,26 @@ def cluster(cells: np.ndarray, centres: np.ndarray, weights: np.ndarray | None =
     return Clusters(centres, counts, members, float(np.median(errors)) if len(errors) else 0.0)
 
 
+def cluster_count(shape: tuple[int, ...], cells_each: int) -> int:
+    """How many clusters to make: 50 if the cells allow, and up to 100 for many cells in many dimensions."""
+    n_cells, n_dims = shape
+    return int(np.clip(n_cells // cells_each, 1, np.clip(min(0.7 * np.sqrt(n_cells), 2 * n_dims), 50, 100)))
+
+
 def prototypes(cells: np.ndarray, rng: np.random.Generator) -> Clusters:
     """Small clusters that tile one batch."""
-    count = int(np.clip(len(cells) // _CELLS_PER_PROTOTYPE, 1, max(_PROTOTYPES, np.sqrt(len(cells)))))
+    count = cluster_count(cells.shape, _CELLS_PER_PROTOTYPE)
     # Random seeds tile the large populations, and far-flung seeds find the rare ones.
     typical = cells[rng.choice(len(cells), count - count // 2, replace=False)]
     return cluster(cells, np.vstack([typical, spread_out(cells, count // 2, rng)]) if count > 1 else typical)
 
 
 def assign(
-    cells: np.ndarray, centres: np.ndarray, log_prior: np.ndarray, variance: float, leverage: np.ndarray | None = None
+    cells: np.ndarray,
+    centres: np.ndarray,
+    log_prior: np.ndarray,
+    variance: float,
+    leverage: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's probability of each cluster, and its squared distance to the nearest centre.
 

@@ -9,11 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gbalign.alignment.atlas import GroupFit, Noise, Problem, assign_batch, fit_group
-from gbalign.alignment.landmarks import solve, stack
-from gbalign.alignment.maps import BatchMap
+from gbalign.alignment.landmarks import solve
+from gbalign.alignment.maps import BatchMap, stack_maps
 from gbalign.alignment.procrustes import Consensus, Landmarks, Similarity, align_to, average
-
-_PRIOR_TURN = 1.0
 
 
 class ClusterGroup(NamedTuple):
@@ -28,7 +26,7 @@ class ClusterGroup(NamedTuple):
         return self._finish(self.fit.maps)
 
     def redraw(self, rng: np.random.Generator | None) -> list[BatchMap]:
-        """The maps for randomly reweighted cells. Without `rng`, those for equal weights: the draws' centre."""
+        """The maps for randomly reweighted cells, or without `rng` for equal weights."""
         problem, maps = self.problem, self.fit.maps
         if self._is_alone:
             return self.maps
@@ -38,8 +36,10 @@ class ClusterGroup(NamedTuple):
             if m.local is not None
         ]
         noise = None if rng is None else self._noise(rng)
-        start = stack([m.similarity for m in maps])
-        return self._finish(fit_group(problem, assigned, start, self.fit.prior, learn_prior=False, noise=noise).maps)
+        start = stack_maps(maps)
+        return self._finish(
+            fit_group(problem, assigned, start, self.fit.prior, learn_prior=False, noise=noise).maps
+        )
 
     @property
     def _is_alone(self) -> bool:
@@ -61,9 +61,12 @@ class ClusterGroup(NamedTuple):
         if (atlas := problem.frozen) is not None:
             counts = np.pad(atlas.scatter.counts, (0, n_clusters - len(atlas.counts)))
             errors.append(rng.normal(size=(n_clusters, n_dims)) / np.sqrt(counts + 1)[:, None])
-        upper = np.triu(rng.normal(size=(len(errors), n_dims, n_dims)), 1) * self.fit.prior.angle * _PRIOR_TURN / 2
+        # Where the cells say little about a turn, it is the prior's: so each draw is pulled a different way.
+        upper = np.triu(rng.normal(size=(len(errors), n_dims, n_dims)), 1) * self.fit.prior.angle / 2
         turns = np.linalg.solve(np.eye(n_dims) - upper + upper.mT, np.eye(n_dims) + upper - upper.mT)
-        return Noise([_dirichlet(size, rng) for size in sizes], turns, np.array(errors) * np.sqrt(problem.variance))
+        return Noise(
+            [_dirichlet(size, rng) for size in sizes], turns, np.array(errors) * np.sqrt(problem.variance)
+        )
 
 
 class PairedGroup(NamedTuple):
@@ -76,13 +79,17 @@ class PairedGroup(NamedTuple):
     frozen: bool
 
     @classmethod
-    def fit(cls, batches: list[np.ndarray], reference: int | None, frozen: np.ndarray | None = None) -> "PairedGroup":
+    def fit(
+        cls, batches: list[np.ndarray], reference: int | None, frozen: np.ndarray | None = None
+    ) -> "PairedGroup":
         points = np.array(batches)
         landmarks = Landmarks(points, np.ones(points.shape[:2]), np.zeros(len(points)))
         consensus = Consensus(points[reference or 0] if frozen is None else frozen, np.eye(points.shape[2]))
         similarity = align_to(landmarks, consensus)
         if frozen is None:
-            similarity = solve(landmarks, similarity, np.ones(len(points)), reference, max_iter=500, tol=1e-12)
+            similarity = solve(
+                landmarks, similarity, np.ones(len(points)), reference, max_iter=500, tol=1e-12
+            )
             consensus = average(landmarks, similarity)
         return cls(landmarks, similarity, consensus, reference, frozen is not None)
 
@@ -103,12 +110,16 @@ class PairedGroup(NamedTuple):
         landmarks = self.landmarks._replace(weights=weights * _dirichlet(weights.shape[1], rng))
         if self.frozen:
             return self._finish(align_to(landmarks, self.consensus))
-        return self._finish(solve(landmarks, self.similarity, np.ones(len(weights)), self.reference, max_iter=20))
+        return self._finish(
+            solve(landmarks, self.similarity, np.ones(len(weights)), self.reference, max_iter=20)
+        )
 
     def _finish(self, similarity: Similarity) -> list[BatchMap]:
         n_batches, n_dims = similarity.shift.shape
         still = 0 if n_batches == 1 and not self.frozen else self.reference
-        return [BatchMap.identity(n_dims) if b == still else BatchMap.of(similarity, b) for b in range(n_batches)]
+        return [
+            BatchMap.identity(n_dims) if b == still else BatchMap.of(similarity, b) for b in range(n_batches)
+        ]
 
 
 Group = ClusterGroup | PairedGroup

@@ -9,7 +9,7 @@ from gbalign.alignment.atlas import Atlas
 from gbalign.alignment.clusters import prototypes
 from gbalign.alignment.groups import ClusterGroup, Group, PairedGroup
 from gbalign.alignment.maps import BatchMap
-from gbalign.alignment.matching import match_batch, match_batches
+from gbalign.alignment.matching import match_batch, match_batches, rematch
 from gbalign.alignment.procrustes import Landmarks
 from gbalign.alignment.seeding import atlas_cloud, fit_labelled, fit_matched
 from gbalign.alignment.sketch import Sketch, sort_cells
@@ -41,7 +41,9 @@ def integrate_paired(sketch: Sketch, reference: int | None) -> tuple[Integration
     return result, [Part(list(range(n_batches)), group)]
 
 
-def integrate(sketch: Sketch, reference: int | None, *, local: bool, seed: int) -> tuple[Integration, list[Part]]:
+def integrate(
+    sketch: Sketch, reference: int | None, *, local: bool, seed: int
+) -> tuple[Integration, list[Part]]:
     """Align batches by their labels if the sketch has any, and else by mutual neighbours."""
     cells, labels = sort_cells(sketch)
     n_batches, rng = len(cells), np.random.default_rng(seed)
@@ -71,7 +73,8 @@ def integrate(sketch: Sketch, reference: int | None, *, local: bool, seed: int) 
     atlases = [group.fit.atlas for _, group in found]
     landmarks = _side_by_side([pair for pair in found if len(pair[0]) > 1] or found[:1], n_batches)
     found += [([b], guest) for b, guest in guests.items()]
-    maps, number = {}, np.empty(n_batches, int)
+    maps: dict[int, BatchMap] = {}
+    number = np.empty(n_batches, int)
     matched, residual = np.empty((2, n_batches))
     for batches, group in found:
         maps.update(zip(batches, group.maps, strict=True))
@@ -94,6 +97,7 @@ def align_new(
             fit = fit_labelled([cells], [np.where(known, codes[0], -1)], rng, subdivide=local, frozen=atlas)
             groups.append(ClusterGroup(*fit, local))
         elif match := match_batch(cells, prototypes(cells, rng), atlas_cloud(atlas), rng):
+            match = rematch(match, cells, prototypes(match.cells, rng), atlas_cloud(atlas))
             groups.append(ClusterGroup(*fit_matched([cells], [match], rng, frozen=atlas), local))
     return max(groups, key=lambda group: group.fit.matched[0], default=None)
 

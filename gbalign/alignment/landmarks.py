@@ -13,9 +13,9 @@ from gbalign.alignment.procrustes import (
     rescaled,
 )
 
-_SCARCE = 0.3  # a batch with this fraction of the cells expected in a cluster counts half there
+_SCARCE = 0.4  # a batch with this fraction of the cells expected in a cluster counts half there
 _VICINITY = 0.3  # squared reach of the cells that a cluster's count is compared with, in squared cell radii
-_HALO = 0.3  # squared reach of a one-batch population into its neighbours, in squared cell radii
+_HALO = 0.7  # squared reach of a one-batch population into its neighbours, in squared cell radii
 _MIN_ANGLE, _MAX_ANGLE = 0.01, 1.0
 
 
@@ -42,7 +42,9 @@ def weigh(census: Census, gaps: np.ndarray, *, trusted: bool) -> tuple[np.ndarra
     frequency = counts / sizes
     # One pseudo-cell keeps small counts from looking like evidence of absence.
     weights = counts * _gate((counts + 1) / (sizes * np.average(frequency, axis=0, weights=counts) + 1))
-    others = [np.delete(present * (counts + 1) / (sizes * own + 1), b, axis=0) for b, own in enumerate(frequency)]
+    others = [
+        np.delete(present * (counts + 1) / (sizes * own + 1), b, axis=0) for b, own in enumerate(frequency)
+    ]
     shared = _gate(np.array([ratio.max(axis=0, initial=0) for ratio in others]))
     # A one-batch population spills into the clusters around it, and would drag the other batches there.
     lone = np.max((1 - shared) * counts / (counts + 10), axis=0)
@@ -82,7 +84,9 @@ def typical_angle(landmarks: Landmarks, maps: Similarity) -> float:
     evidence = (spectrum[:, None] + spectrum)[np.triu_indices(n_dims, 1)]
     determined = np.sum(evidence / (evidence + 2 * landmarks.pull.mean()))
     turned = np.sum((maps.rotation - nearest_orthogonal(consensus.axes)) ** 2) / 2
-    return float(np.clip(np.sqrt(turned / (max(n_batches - 1, 1) * determined + 1e-9)), _MIN_ANGLE, _MAX_ANGLE))
+    return float(
+        np.clip(np.sqrt(turned / (max(n_batches - 1, 1) * determined + 1e-9)), _MIN_ANGLE, _MAX_ANGLE)
+    )
 
 
 def solve(
@@ -114,7 +118,9 @@ def solve(
         middles = np.einsum("bk,bkd->bd", shares, placed)
         # Each batch is part of the consensus, so it is measured against the others alone.
         rest = weights.sum(axis=0) - weights + 1e-12
-        others = (weights.sum(axis=0)[:, None] * consensus.points - weights[..., None] * placed) / rest[..., None]
+        others = (weights.sum(axis=0)[:, None] * consensus.points - weights[..., None] * placed) / rest[
+            ..., None
+        ]
         trust = weights * rest / (weights + rest)
         own, theirs = (_spread(points, trust) for points in (placed, others))
         step = own / (own + scale_pull) * np.log((own + 1e-300) / (theirs + 1e-300)).clip(-2, 2) / 2

@@ -11,7 +11,7 @@ _BLOCK = 2048  # rows; the temporaries of a block stay in the processor's cache
 
 
 class LocalMap(NamedTuple):
-    """What follows the similarity: each cell goes with its clusters, and its deviation from them is rescaled."""
+    """After the similarity, each cell goes with its clusters, and its deviation from them is rescaled."""
 
     centres: np.ndarray  # (n_clusters, n_dims) where the batch has each cluster
     targets: np.ndarray  # (n_clusters, n_dims) where each one goes
@@ -38,10 +38,6 @@ class BatchMap(NamedTuple):
         return cls(maps.rotation[batch], float(maps.scale[batch]), maps.shift[batch], local)
 
     @property
-    def similarity(self) -> Similarity:
-        return Similarity(self.rotation[None], np.array([self.scale]), self.shift[None])
-
-    @property
     def is_identity(self) -> bool:
         unmoved = self.local is None and self.scale == 1 and not self.shift.any()
         return unmoved and np.array_equal(self.rotation, np.eye(len(self.shift)))
@@ -64,6 +60,11 @@ class BatchMap(NamedTuple):
         return memberships @ targets + deviations * (memberships @ gains)[:, None]
 
 
+def stack_maps(maps: list[BatchMap]) -> Similarity:
+    """The similarities of several batches."""
+    return Similarity(*(np.array(part) for part in zip(*(m[:3] for m in maps), strict=True)))
+
+
 class Frame(NamedTuple):
     """The maps work on ``(x - origin) / unit``, so that no constant depends on the data's units."""
 
@@ -71,11 +72,12 @@ class Frame(NamedTuple):
     unit: float
 
     @classmethod
-    def of(cls, cells: np.ndarray) -> "Frame":
-        origin = cells.mean(axis=0, dtype=np.float64)
-        deviations = cells - origin
-        peak = np.abs(deviations).max()
-        return cls(origin, float(peak * (deviations / peak).std()) if peak > 0 else 1.0)
+    def of(cls, batches: list[np.ndarray]) -> "Frame":
+        """The frame in which the cells are centred, and spread about 1 within their batches."""
+        origin = np.vstack(batches).mean(axis=0)
+        within = np.mean([np.abs(cells - cells.mean(axis=0)).mean() for cells in batches])
+        between = np.mean([np.abs(cells.mean(axis=0) - origin).mean() for cells in batches])
+        return cls(origin, float(max(within, 1e-4 * between)) or 1.0)
 
     def enter(self, cells: np.ndarray) -> np.ndarray:
         return (cells - self.origin) / self.unit
@@ -92,7 +94,11 @@ def rows_by_batch(codes: np.ndarray) -> dict[int, np.ndarray]:
 
 
 def apply_maps(
-    cells: np.ndarray, codes: np.ndarray, maps: list[BatchMap], frame: Frame, rng: np.random.Generator | None = None
+    cells: np.ndarray,
+    codes: np.ndarray,
+    maps: list[BatchMap],
+    frame: Frame,
+    rng: np.random.Generator | None = None,
 ) -> np.ndarray:
     """Send each row through ``maps[code]``, in blocks: the only large array made is the result."""
     aligned = np.empty(cells.shape, cells.dtype)
@@ -101,5 +107,7 @@ def apply_maps(
         still = batch_map.is_identity
         for start in range(0, len(rows), _BLOCK):
             block = rows[start : start + _BLOCK]
-            aligned[block] = cells[block] if still else frame.leave(batch_map.apply(frame.enter(cells[block]), rng))
+            aligned[block] = (
+                cells[block] if still else frame.leave(batch_map.apply(frame.enter(cells[block]), rng))
+            )
     return aligned

@@ -13,7 +13,9 @@ from gbalign.alignment.clusters import Clusters, prototypes, spread_out, squared
 from gbalign.alignment.procrustes import Consensus, Landmarks, Similarity, align_to
 
 _MAX_REFERENCE = 200  # prototypes; this bounds the cost of a batch, however many came before
-_WARP_LENGTHS = np.geomspace(4, 2, 6)  # squared, in squared cell radii
+_PARTNERS = 6  # batches that each one is compared with in the second pass
+# The field's squared length, in squared cell radii, and the discount on the batch's heading.
+_WARP_STEPS = ((4.0, 0.8), (3.5, 0.8), (3.0, 0.8), (2.6, 0.0), (2.3, 0.0), (2.0, 0.0))
 _WARP_STIFFNESS = 0.1
 
 
@@ -23,7 +25,7 @@ class Match(NamedTuple):
     similarity: Similarity  # of this batch alone
     cells: np.ndarray  # (n_cells, n_dims) the cells, moved
     cloud: Cloud  # their prototypes, moved
-    placed: np.ndarray  # their prototypes, moved by the similarity alone
+    placed: Cloud  # prototypes, moved by the similarity alone
 
 
 def match_batches(batches: list[np.ndarray], rng: np.random.Generator) -> list[dict[int, Match]]:
@@ -36,7 +38,7 @@ def match_batches(batches: list[np.ndarray], rng: np.random.Generator) -> list[d
         first = waiting.pop(0)
         reference = _cloud(tilings[first])
         identity = Similarity.identity(1, batches[first].shape[1])
-        group, size = {first: Match(identity, batches[first], reference, reference.centres)}, 0
+        group, size = {first: Match(identity, batches[first], reference, reference)}, 0
         # A batch that fails now may match once another has brought its populations.
         while len(group) > size:
             size = len(group)
@@ -46,21 +48,51 @@ def match_batches(batches: list[np.ndarray], rng: np.random.Generator) -> list[d
                     waiting.remove(batch)
                     reference = merge_down(pool([reference, found.cloud]), _MAX_REFERENCE, rng)
                     reference = reference._replace(spread=np.median([m.cloud.spread for m in group.values()]))
-        groups.append(group)
+        groups.append(_second_pass(group, batches, rng) if len(group) > 1 else group)
     return groups
 
 
-def match_batch(cells: np.ndarray, tiling: Clusters, reference: Cloud, rng: np.random.Generator) -> Match | None:
+def match_batch(
+    cells: np.ndarray, tiling: Clusters, reference: Cloud, rng: np.random.Generator
+) -> Match | None:
     """Roughly align one batch to `reference`, or return None if they have nothing in common."""
     own = _cloud(tiling)
     radius2 = max((own.spread + reference.spread) / 2, 1e-6)
     for similarity in _Search(own, reference, radius2).candidates(rng):
         placed = similarity.apply(own.centres[None])[0]
         if is_credible(own, placed, reference, radius2, rng):
-            warped = _warp(own.at(placed), reference, radius2)
-            moved = similarity.apply(cells[None])[0] + (warped - placed)[tiling.members]
-            return Match(similarity, moved, Cloud(warped, own.counts, own.spread / similarity.scale[0] ** 2), placed)
+            cloud = Cloud(placed, own.counts, own.spread / similarity.scale[0] ** 2)
+            match = Match(similarity, similarity.apply(cells[None])[0], cloud, cloud)
+            return _warp_match(match, cells, tiling.members, reference, radius2)
     return None
+
+
+def rematch(match: Match, cells: np.ndarray, tiling: Clusters, reference: Cloud) -> Match:
+    """Warp a match further. A fresh `tiling` of its moved cells frees populations that stuck half-way."""
+    radius2 = max((tiling.spread + reference.spread) / 2, 1e-6)
+    return _warp_match(match._replace(cloud=_cloud(tiling)), cells, tiling.members, reference, radius2)
+
+
+def _second_pass(
+    group: dict[int, Match], batches: list[np.ndarray], rng: np.random.Generator
+) -> dict[int, Match]:
+    order = list(group)
+    tilings = [prototypes(match.cells, rng) for match in group.values()]
+    clouds = [_cloud(tiling) for tiling in tilings]
+    for index, batch in enumerate(order[1:], 1):
+        partners = [clouds[0], *(clouds[index + 1 :] + clouds[1:index])[: _PARTNERS - 1]]
+        group[batch] = rematch(group[batch], batches[batch], tilings[index], pool(partners))
+        clouds[index] = group[batch].cloud
+    return group
+
+
+def _warp_match(
+    match: Match, cells: np.ndarray, members: np.ndarray, reference: Cloud, radius2: float
+) -> Match:
+    warped = _warp(match.cloud, reference, radius2, np.mean(match.cells - cells, axis=0))
+    return match._replace(
+        cells=match.cells + (warped - match.cloud.centres)[members], cloud=match.cloud.at(warped)
+    )
 
 
 def _cloud(tiling: Clusters) -> Cloud:
@@ -73,7 +105,7 @@ def _richness(cells: np.ndarray, tiling: Clusters) -> float:
 
 
 class _Search:
-    """Iterate mutual neighbours from several starts, to find similarities that lay `own` on `reference`."""
+    """Find similarities that lay `own` on `reference`, by mutual neighbours from several starts."""
 
     def __init__(self, own: Cloud, reference: Cloud, radius2: float) -> None:
         self.own, self.reference, self.radius2 = own, reference, radius2
@@ -86,7 +118,7 @@ class _Search:
         """The similarities found, best first."""
         own, reference = self.own, self.reference
         join = self.target_mean - self.mean
-        # Where make-ups differ, neither staying put nor joining the means lays a population on its own kind.
+        # Where make-ups differ, joining the means is wrong: so also try laying one population on another.
         ends = spread_out(reference.centres, 10, rng, reference.counts)
         votes = (ends[:, None] - spread_out(own.centres, 4, rng, own.counts)).reshape(-1, len(join))
         vote = max(votes, key=lambda shift: overlap(own.at(own.centres + shift), reference, (self.wide2,)))
@@ -121,25 +153,41 @@ class _Search:
     def _settle(self, shift: np.ndarray) -> Similarity:
         for reach2 in np.geomspace(self.wide2, self.radius2, 5):
             pairs = mutual_pairs(self.own.at(self.own.centres + shift), self.reference, reach2)
-            shift = (pairs.sum(axis=0) @ self.reference.centres - pairs.sum(axis=1) @ self.own.centres) / pairs.sum()
+            shift = (
+                pairs.sum(axis=0) @ self.reference.centres - pairs.sum(axis=1) @ self.own.centres
+            ) / pairs.sum()
         return self._shift(shift)
 
     def _turn(self, similarity: Similarity) -> Similarity:
-        pull, axes = np.array([self.radius2 / np.sqrt(len(self.identity))]), self.identity / similarity.scale[0]
+        pull, axes = (
+            np.array([self.radius2 / np.sqrt(len(self.identity))]),
+            self.identity / similarity.scale[0],
+        )
         for reach2 in np.geomspace(self.wide2, self.radius2, 4):
             pairs = mutual_pairs(self._moved(similarity), self.reference, reach2)
             rows, columns = np.nonzero(pairs)
-            landmarks = Landmarks(self.own.centres[None, rows], pairs[None, rows, columns] / pairs.sum(), pull)
+            landmarks = Landmarks(
+                self.own.centres[None, rows], pairs[None, rows, columns] / pairs.sum(), pull
+            )
             similarity = align_to(landmarks, Consensus(self.reference.centres[columns], axes))
         return similarity
 
 
-def _warp(own: Cloud, reference: Cloud, radius2: float) -> np.ndarray:
-    """Move prototypes towards their mutual neighbours along a smooth field, from coarse to fine."""
+def _warp(own: Cloud, reference: Cloud, radius2: float, travel: np.ndarray) -> np.ndarray:
+    """Move prototypes towards their mutual neighbours along a smooth field, from coarse to fine.
+
+    They have already moved by `travel` on average. Populations that lag mostly lag in that direction,
+    so the coarse steps discount it: or else only their facing edges would be neighbours.
+    """
     gaps = squared_distances(own.centres, own.centres) / radius2
-    warped = own.centres
-    for length in _WARP_LENGTHS:
-        pairs = mutual_pairs(own.at(warped), reference, radius2, anneal=True) / (own.counts.mean() * _WARP_STIFFNESS)
+    warped, share = own.centres, own.counts / own.counts.sum()
+    for length, discount in _WARP_STEPS:
+        heading = travel + share @ (warped - own.centres)
+        view = np.eye(len(heading)) - discount * np.outer(heading, heading) / (heading @ heading + 1e-300)
+        pairs = mutual_pairs(
+            own.at(warped @ view), reference.at(reference.centres @ view), radius2, anneal=True
+        )
+        pairs /= own.counts.mean() * _WARP_STIFFNESS
         kernel, weights = np.exp(-gaps / (2 * length)), pairs.sum(axis=1, keepdims=True)
         forces = pairs @ reference.centres - weights * own.centres
         warped = own.centres + kernel @ np.linalg.solve(weights * kernel + np.eye(len(kernel)), forces)

@@ -4,14 +4,13 @@ import numpy as np
 
 from gbalign.alignment.atlas import Atlas, GroupFit, Prior, Problem, assign_batch, fit_group, leverage
 from gbalign.alignment.clouds import Cloud, pool, share_near
-from gbalign.alignment.clusters import cluster, prototypes, spread_out, squared_distances
+from gbalign.alignment.clusters import cluster, cluster_count, prototypes, spread_out, squared_distances
 from gbalign.alignment.landmarks import excess_variance, solve, stack, typical_angle
 from gbalign.alignment.maps import BatchMap
 from gbalign.alignment.matching import Match
 from gbalign.alignment.procrustes import Consensus, Similarity, align_to
 
 _CELLS_PER_CLUSTER = 20
-_CLUSTERS = 50  # and more past 10,000 cells
 _MIN_VARIANCE = 1e-8  # keeps data without noise finite
 
 
@@ -29,7 +28,9 @@ def fit_matched(
         pooled = np.vstack(moved)
         # Seeding at prototypes reaches rare populations, and not single outlying cells.
         weights = np.sqrt(np.maximum(cloud.counts - 1, 1e-3))
-        clusters = cluster(pooled, spread_out(cloud.centres, _cluster_count(len(pooled)), rng, weights))
+        clusters = cluster(
+            pooled, spread_out(cloud.centres, cluster_count(pooled.shape, _CELLS_PER_CLUSTER), rng, weights)
+        )
         centres, variance = clusters.centres, max(clusters.spread / n_dims, _MIN_VARIANCE)
         others = [pool([m.cloud for m in matches if m is not match] or [cloud]) for match in matches]
     else:
@@ -38,7 +39,7 @@ def fit_matched(
     problem = Problem(cells, None, centres, np.full(len(centres), -1), variance, reference, frozen)
     fit = _fit(problem, moved, stack([match.similarity for match in matches]), Prior(0.03, 0.1 * variance))
     # Offsets can force a match that the similarity does not support: count only what both bring together.
-    near = [share_near(match.cloud.at(match.placed), rest) for match, rest in zip(matches, others, strict=True)]
+    near = [share_near(match.placed, rest) for match, rest in zip(matches, others, strict=True)]
     return problem, fit._replace(matched=np.minimum(fit.matched, near))
 
 
@@ -55,15 +56,21 @@ def fit_labelled(
     n_dims = cells[0].shape[1]
     n_labels = 1 + max(int(codes.max()) for codes in [*labels, *([] if frozen is None else [frozen.labels])])
     tallies = [_tally(x, codes, np.ones(len(x)), n_labels) for x, codes in zip(cells, labels, strict=True)]
-    errors = [(x - means[codes])[codes >= 0] for x, codes, (means, _) in zip(cells, labels, tallies, strict=True)]
+    errors = [
+        (x - means[codes])[codes >= 0] for x, codes, (means, _) in zip(cells, labels, tallies, strict=True)
+    ]
     variance = max(float(np.median(np.sum(np.vstack(errors) ** 2, axis=1))) / n_dims, _MIN_VARIANCE)
     if frozen is not None:
         tallies.append(_tally(frozen.centres, frozen.labels, frozen.counts, n_labels))
     means, counts = (np.array(part) for part in zip(*tallies, strict=True))
     maps, prior = _align_types(means, counts, variance, reference if frozen is None else len(cells))
     placed = maps.apply(means)
-    say = counts if frozen is None else counts * np.where(np.arange(len(counts)) == len(cells), 1e6, 1)[:, None]
-    offsets = (counts > 0)[..., None] * (np.einsum("bk,bkd->kd", say / (say.sum(axis=0) + 1e-12), placed) - placed)
+    say = (
+        counts if frozen is None else counts * np.where(np.arange(len(counts)) == len(cells), 1e6, 1)[:, None]
+    )
+    offsets = (counts > 0)[..., None] * (
+        np.einsum("bk,bkd->kd", say / (say.sum(axis=0) + 1e-12), placed) - placed
+    )
     moved = [
         BatchMap.of(maps, b).place(x) + np.where(codes[:, None] >= 0, offsets[b, codes], 0)
         for b, (x, codes) in enumerate(zip(cells, labels, strict=True))
@@ -87,14 +94,10 @@ def atlas_cloud(atlas: Atlas) -> Cloud:
     return Cloud(atlas.centres, atlas.counts, atlas.variance * atlas.centres.shape[1])
 
 
-def _cluster_count(n_cells: int) -> int:
-    return int(np.clip(n_cells // _CELLS_PER_CLUSTER, 2, max(_CLUSTERS, min(np.sqrt(n_cells) / 2, 100))))
-
-
 def _fit(problem: Problem, moved: list[np.ndarray], start: Similarity, prior: Prior) -> GroupFit:
     one_hot = np.eye(len(problem.centres))
     nearest = [one_hot[squared_distances(cells, problem.centres).argmin(axis=1)] for cells in moved]
-    counts = sum(members.sum(axis=0) for members in nearest) + 1e-3
+    counts = np.sum([members.sum(axis=0) for members in nearest], axis=0) + 1e-3
     if problem.frozen is not None:
         counts[: len(problem.frozen.counts)] += problem.frozen.counts
     assigned = [
@@ -108,18 +111,24 @@ def _strangers(cloud: Cloud, centres: np.ndarray, radius2: float | None = None) 
     """The prototypes that no centre explains. They get clusters of their own, and so bend no other."""
     gaps = squared_distances(cloud.centres, centres).min(axis=1)
     if radius2 is None:
-        radius2 = max(3 * np.quantile(gaps, 0.25, weights=cloud.counts, method="inverted_cdf"), 0.2 * cloud.spread)
+        radius2 = max(
+            3 * np.quantile(gaps, 0.25, weights=cloud.counts, method="inverted_cdf"), 0.2 * cloud.spread
+        )
     return cloud.centres[(gaps > radius2 + 2 * cloud.spread / cloud.counts) & (cloud.counts >= 3)]
 
 
-def _tally(points: np.ndarray, codes: np.ndarray, weights: np.ndarray, n_labels: int) -> tuple[np.ndarray, np.ndarray]:
+def _tally(
+    points: np.ndarray, codes: np.ndarray, weights: np.ndarray, n_labels: int
+) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the weight of each label."""
     members = (codes == np.arange(n_labels)[:, None]) * weights
     counts = members.sum(axis=1)
     return members @ points / np.maximum(counts, 1e-12)[:, None], counts
 
 
-def _align_types(means: np.ndarray, counts: np.ndarray, variance: float, fixed: int | None) -> tuple[Similarity, Prior]:
+def _align_types(
+    means: np.ndarray, counts: np.ndarray, variance: float, fixed: int | None
+) -> tuple[Similarity, Prior]:
     """Procrustes on the labels' means, learning how far the batches' axes are from each other."""
     prior = Prior(1.0, 0.1 * variance)
     weights = counts * (np.count_nonzero(counts, axis=0) > 1) + 1e-9 * counts
@@ -140,7 +149,9 @@ def _clusters_by_label(
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Clusters inside each label, their labels, and the variance within them."""
     present, sizes = np.unique(codes[codes >= 0], return_counts=True)
-    counts = np.maximum(subdivide * _cluster_count(sizes.sum()) * sizes // sizes.sum(), 1)
+    counts = np.maximum(
+        subdivide * cluster_count((sizes.sum(), cells.shape[1]), _CELLS_PER_CLUSTER) * sizes // sizes.sum(), 1
+    )
     found = [
         cluster(own := cells[codes == label], own[rng.choice(len(own), min(count, len(own)), replace=False)])
         for label, count in zip(present, counts, strict=True)

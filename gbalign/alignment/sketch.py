@@ -6,7 +6,7 @@ import numpy as np
 
 from gbalign.alignment.maps import rows_by_batch
 
-_TOTAL, _PER_BATCH = 40_000, (500, 10_000)
+_TOTAL, _PER_BATCH = 20_000, (500, 6_000)
 _PER_LABEL = 30
 
 
@@ -29,7 +29,9 @@ def choose_rows(codes: np.ndarray, labels: np.ndarray | None, limit: int, seed: 
         if len(rows) > limit:
             # Each batch starts the stream afresh, so that no batch affects another's choice.
             rows = np.random.default_rng(seed).permutation(rows)
-            rare = [] if labels is None else [rows[i[:_PER_LABEL]] for i in rows_by_batch(labels[rows]).values()]
+            rare = (
+                [] if labels is None else [rows[i[:_PER_LABEL]] for i in rows_by_batch(labels[rows]).values()]
+            )
             rows = np.unique(np.concatenate([rows[:limit], *rare]))
         chosen[code] = rows
     return chosen

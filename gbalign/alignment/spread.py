@@ -31,7 +31,11 @@ class Scatter(NamedTuple):
 
 
 def common_spread(
-    batches: list[Deviations], gaps: np.ndarray, variance: float, reference: int | None, frozen: Scatter | None
+    batches: list[Deviations],
+    gaps: np.ndarray,
+    variance: float,
+    reference: int | None,
+    frozen: Scatter | None,
 ) -> tuple[np.ndarray, np.ndarray, Scatter]:
     """Each batch's stretch (n_dims, n_dims) and gains (n_clusters,), and the spread that results.
 

@@ -25,15 +25,16 @@ def obs_column(adata: Any, key: str, option: str) -> pd.Series:
     return column if isinstance(column, pd.Series) else pd.Series(column.compute().data, name=key)
 
 
-def representation(adata: Any, key: str) -> Any:
+def representation(adata: Any, key: str, option: str = "use_rep") -> Any:
     """``adata.obsm[key]``, or ``adata.X`` for "X", as it is stored."""
     if key == "X":
         if adata.X is None:
-            raise ValueError(f"adata.X is empty. Set use_rep to a key of adata.obsm: {listing(adata.obsm)}.")
+            raise ValueError(f"adata.X is empty. Set {option} to a key of adata.obsm: {listing(adata.obsm)}.")
         return adata.X
     if key not in adata.obsm:
         raise ValueError(
-            f"use_rep={key!r} is not in adata.obsm. Use 'X' or one of those there are: {listing(adata.obsm)}."
+            f"{option}={key!r} is not in adata.obsm. Use 'X' or one of those there are: "
+            f"{listing(adata.obsm)}."
         )
     return adata.obsm[key]
 

@@ -2,12 +2,14 @@
 
 from gbalign.pl._chains import autocorrelation, trace
 from gbalign.pl._classifier import probability_curve
+from gbalign.pl._embedding import embedding
 from gbalign.pl._network import network
 from gbalign.pl._scores import score_histogram
 from gbalign.pl._shapes import shape_difference, shapes
 
 __all__ = [
     "autocorrelation",
+    "embedding",
     "network",
     "probability_curve",
     "score_histogram",

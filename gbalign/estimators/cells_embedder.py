@@ -1,0 +1,146 @@
+"""Find an AnnData's embedding, and put later ones in the same axes."""
+
+from typing import Any
+
+import numpy as np
+
+from gbalign.estimators import cells_pca
+from gbalign.estimators.annotated import listing, representation
+from gbalign.estimators.cells_expression import Expression, Projection, project
+from gbalign.estimators.cells_input import as_embedding
+
+_PCA_KEYS = ("X_pca", "pca")
+
+
+class Embedder:
+    """Where the fitted cells' embedding came from.
+
+    The loadings of a stored PCA are recovered only when something needs them, so that a fit reads
+    no expression.
+    """
+
+    def __init__(self, key: str | None, signature: np.ndarray | None, projection: Projection | None) -> None:
+        self.key = key  # of obsm; None where the embedding is a projection of X
+        self.signature = signature  # tells one PCA from another
+        self._projection = projection
+        self._pending: tuple[Any, Any] | None = None
+
+    @classmethod
+    def fit(cls, adata: Any, use_rep: str | None, codes: np.ndarray, seed: int) -> tuple["Embedder", Any]:
+        """The embedder for `adata`, and its embedding."""
+        key = use_rep or _pca_key(adata)
+        if key is None:
+            source = cells_pca.Source.of(adata)
+            projection = cells_pca.compute(source, codes, seed)
+            return cls(None, None, projection), _project(projection, adata)
+        if key == "X":
+            embedding = as_embedding(representation(adata, key), "adata.X")
+            return cls(None, None, cells_pca.identity(Expression.of(adata))), embedding
+        embedder, embedding = cls(key, _signature(adata), None), _stored(adata, key)
+        if adata.n_vars:
+            embedder._pending = (adata, embedding)
+        return embedder, embedding
+
+    @property
+    def projection(self) -> Projection | None:
+        """The link from genes to the embedding, if there is one."""
+        if self._pending is not None:
+            adata, embedding = self._pending
+            try:
+                # Cells dropped in place since the fit would no longer line up with the embedding.
+                embedding = embedding if adata.n_obs == len(embedding) else _stored(adata, str(self.key))
+                self._projection = cells_pca.recover(cells_pca.Source.of(adata, self.key), embedding)
+            except (ValueError, OSError):
+                # Without readable expression the model is whole, though it cannot project genes.
+                self._projection = None
+            self._pending = None
+        return self._projection
+
+    def require_projection(self, purpose: str) -> Projection:
+        """The projection, or an error that says why there is none."""
+        if self.projection is None:
+            raise ValueError(
+                f"{purpose} needs the reference's loadings, and its expression does not reproduce "
+                f"obsm[{self.key!r}] by any usual PCA. Run scanpy.pp.pca on the reference's X and fit "
+                "again, or fit without a stored PCA."
+            )
+        return self.projection
+
+    def embed(self, adata: Any, use_rep: str | None) -> Any:
+        """The embedding of `adata` in the fitted axes."""
+        key = (
+            None
+            if self.key is None
+            else self.key
+            if self.key in adata.obsm
+            else None
+            if use_rep
+            else _pca_key(adata)
+        )
+        if key is not None:
+            signature = _signature(adata)
+            own_pca = (
+                key in _PCA_KEYS
+                and signature is not None
+                and not np.array_equal(signature, np.asarray(self.signature))
+            )
+            # A PCA computed on the query alone has other axes.
+            if not (own_pca and adata.X is not None and self.projection is not None):
+                return _stored(adata, key)
+        elif self.key is not None and (adata.X is None or adata.n_vars == 0):
+            raise ValueError(
+                f"The model was fitted on obsm[{self.key!r}]. This AnnData has neither that nor expression "
+                f"to project; its obsm has {listing(adata.obsm)}."
+            )
+        return _project(self.require_projection(f"Mapping cells that lack obsm[{self.key!r}]"), adata)
+
+    def state(self) -> dict[str, Any]:
+        projection = None if self.projection is None else self.projection._asdict()
+        return {"key": self.key, "signature": self.signature, "projection": projection}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Embedder":
+        return cls(
+            state["key"], state["signature"], state["projection"] and Projection(**state["projection"])
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A pickle carries the loadings, and not the AnnData that they come from.
+        return Embedder, (self.key, self.signature, self.projection)
+
+
+def stored_embedding(adata: Any, use_rep: str | None) -> Any:
+    """The embedding of an AnnData, for a model that was fitted on arrays."""
+    return _stored(adata, use_rep or _pca_key(adata) or "X")
+
+
+def _project(projection: Projection, adata: Any) -> Any:
+    expression = Expression.of(adata)
+    if projection.stages != ["raw"] or not np.array_equal(
+        projection.loadings, np.eye(*projection.loadings.shape[::-1])
+    ):
+        return project(projection, expression)
+    # The features are the embedding, so each one is needed.
+    if np.array_equal(expression.genes, projection.genes):
+        return _stored(adata, "X")
+    if len(missing := np.setdiff1d(projection.genes, expression.genes)):
+        raise ValueError(
+            f"X has {len(expression.genes)} features, and lacks these of the {len(projection.genes)} that "
+            f"were fitted: {listing(missing, 10)}. Add them, or fit again without them."
+        )
+    return as_embedding(
+        project(projection, expression).astype(np.result_type(adata.X.dtype, np.float32)), "adata.X"
+    )
+
+
+def _stored(adata: Any, key: str) -> Any:
+    return as_embedding(representation(adata, key), "adata.X" if key == "X" else f"adata.obsm[{key!r}]")
+
+
+def _pca_key(adata: Any) -> str | None:
+    return next((key for key in _PCA_KEYS if key in adata.obsm), None)
+
+
+def _signature(adata: Any) -> np.ndarray | None:
+    record = adata.uns.get("pca")
+    return np.array(record["variance"]) if isinstance(record, dict) and "variance" in record else None

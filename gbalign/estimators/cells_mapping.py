@@ -1,0 +1,208 @@
+"""Apply a fitted integration to cells: those of its own batches, and new batches."""
+
+import warnings
+from collections.abc import Iterator
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+from tqdm.auto import trange
+
+from gbalign.alignment.groups import PairedGroup
+from gbalign.alignment.integration import Integration, Part, align_new
+from gbalign.alignment.maps import BatchMap, Frame, apply_maps, stack_maps
+from gbalign.alignment.procrustes import Consensus, Landmarks, Similarity, average
+from gbalign.alignment.sketch import Sketch, cells_per_batch, choose_rows, read_rows
+from gbalign.estimators.annotated import listing
+from gbalign.estimators.cells_input import Factor, check_finite, is_lazy, locate
+from gbalign.exceptions import DataWarning
+
+_POOR_MATCH = 0.6
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_thread() -> Any:
+    """A context in which BLAS runs on one thread: on these small matrices more are slower."""
+    return _controller().limit(limits=1, user_api="blas")
+
+
+def draw_sketch(
+    embedding: Any, codes: np.ndarray, labels: np.ndarray | None, limit: int, seed: int
+) -> Sketch:
+    """Read up to `limit` cells of each batch, in the order of the batches' codes."""
+    rows = list(choose_rows(codes, labels, limit, seed).values())
+    cells = read_rows(embedding, rows)
+    for part in cells:
+        check_finite(part, "The embedding", None)
+    return Sketch(cells, None if labels is None else [labels[part] for part in rows])
+
+
+def warn_of_poor_matches(names: list[Any], matched: np.ndarray, apart: np.ndarray, by_labels: bool) -> None:
+    """Say which batches were left `apart`, or else whether the rest match poorly."""
+    if by_labels:
+        advice = "If they do share cell types, give those the same labels in each batch."
+    else:
+        advice = "If they do share cell types, or each has a PCA of its own, label some cells and use matching='labels'."
+    if apart.any():
+        which = listing([name for name, left in zip(names, apart, strict=True) if left], 10)
+        message = f"No population in common with the other batches was found for {which}: left apart."
+    elif matched.mean() < _POOR_MATCH:
+        message = f"The batches match poorly: on average {matched.mean():.0%} of a batch's cells have a counterpart."
+    else:
+        return
+    warnings.warn(f"{message} {advice}", DataWarning, stacklevel=4)
+
+
+class Mapping(NamedTuple):
+    """Cells with the map of each one's batch."""
+
+    embedding: Any
+    codes: np.ndarray  # (n_cells,) positions in `maps`
+    maps: list[BatchMap]
+    frame: Frame
+    parts: list[Part]  # the fits that can be redrawn
+
+    def aligned(self, maps: list[BatchMap] | None = None, seed: int | None = None) -> Any:
+        """The aligned cells, lazy if the embedding is. With a seed, each cell's cluster is drawn."""
+        work = partial(_apply_block, maps=maps or self.maps, frame=self.frame, seed=seed)
+        if not is_lazy(self.embedding):
+            return work(self.embedding, self.codes[:, None])
+        import dask
+        import dask.array as da
+
+        compact = self.codes.astype(np.min_scalar_type(len(self.maps)))[:, None]
+        codes = da.from_array(compact, chunks=(self.embedding.chunks[0], 1))
+        # One task holds the maps, or every block's task would carry a copy.
+        shared = dask.delayed(work, traverse=False)
+        meta = np.empty((0, 0), self.embedding.dtype)
+        return da.map_blocks(
+            _run_block, self.embedding, codes, shared, chunks=self.embedding.chunks, meta=meta
+        )
+
+    def drawn_maps(self, rng: np.random.Generator | None) -> list[BatchMap]:
+        """The maps of one draw, or without `rng` those about which the draws scatter."""
+        maps = list(self.maps)
+        with one_thread():
+            for batches, group in self.parts:
+                if np.isin(batches, self.codes).any():
+                    for batch, batch_map in zip(batches, group.redraw(rng), strict=True):
+                        maps[batch] = batch_map
+        return maps
+
+    def errors(self, n_draws: int, seed: int) -> Iterator[Any]:
+        """Draws of where each cell may truly belong, relative to its aligned position."""
+        centre, rng = self.aligned(self.drawn_maps(None)), np.random.default_rng(seed)
+        for _ in trange(n_draws, desc="Draws", disable=None, leave=False, delay=1):
+            draw = self.aligned(self.drawn_maps(rng), int(rng.integers(2**31)))
+            draw -= centre
+            yield draw
+
+
+def _run_block(block: np.ndarray, codes: np.ndarray, work: Any, block_info: Any = None) -> np.ndarray:
+    first_row = block_info[0]["array-location"][0][0]
+    check_finite(block, "The embedding", first_row)
+    return work(block, codes, first_row=first_row)
+
+
+def _apply_block(
+    block: np.ndarray,
+    codes: np.ndarray,
+    *,
+    maps: list[BatchMap],
+    frame: Frame,
+    seed: int | None,
+    first_row: int = 0,
+) -> np.ndarray:
+    with one_thread():
+        return apply_maps(
+            block,
+            codes[:, 0],
+            maps,
+            frame,
+            None if seed is None else np.random.default_rng([seed, first_row]),
+        )
+
+
+class Reference(NamedTuple):
+    """A fitted integration, with the names and settings that map cells through it."""
+
+    integration: Integration
+    frame: Frame
+    batch_names: list[Any]
+    sizes: np.ndarray  # (n_batches,)
+    label_names: list[Any] | None  # where matching is by labels
+    anchor: int | None  # the batch that stays put
+    local: bool
+    seed: int
+    chosen: list[BatchMap] | None = None  # a draw that stands in for the mode's maps
+
+    @property
+    def maps(self) -> list[BatchMap]:
+        return self.chosen or self.integration.maps
+
+    def similarity(self, maps: list[BatchMap] | None = None) -> Similarity:
+        """The batches' rotations, scales and shifts, in the input's units."""
+        rotation, scale, shift = stack_maps(maps or self.maps)
+        return Similarity(
+            rotation, scale, self.frame.leave(shift) - self.frame.origin @ rotation / scale[:, None]
+        )
+
+    def landmarks(self) -> tuple[Landmarks, Similarity, Consensus]:
+        """The Procrustes problem and its mode, in the input's units."""
+        points, weights, pull = self.integration.landmarks
+        landmarks = Landmarks(self.frame.leave(points), weights, pull * self.frame.unit**2)
+        mode = self.similarity(self.integration.maps)
+        return landmarks, mode, average(landmarks, mode)
+
+    def map(
+        self, embedding: Any, batches: Factor, labels: np.ndarray | None, parts: list[Part] | None
+    ) -> Mapping:
+        """Give each batch its fitted map, or else align it to the frozen consensus.
+
+        `parts` can redraw the fitted maps. If None, the spread of a fitted map is wanted without its
+        training cells, and comes from aligning these cells afresh.
+        """
+        maps, known = list(self.maps), np.array([locate(n, self.batch_names) for n in batches.names])
+        fresh = np.flatnonzero((known < 0) | (parts is None))
+        parts, positions = list(parts or []), known.copy()
+        if len(fresh):
+            limit = len(batches.codes) if self.is_paired else cells_per_batch(1)
+            sketch = draw_sketch(embedding, batches.codes, labels, limit, self.seed)
+            matched = np.full(len(known), np.nan)
+            for code in fresh:
+                own_labels = None if sketch.labels is None else sketch.labels[code]
+                group, share = self._align(
+                    self.frame.enter(sketch.cells[code]), own_labels, batches.names[code]
+                )
+                if known[code] < 0:
+                    positions[code], matched[code] = len(maps), share
+                    maps.append(BatchMap.identity(embedding.shape[1]) if group is None else group.maps[0])
+                if group is not None and not (known[code] >= 0 and maps[known[code]].is_identity):
+                    parts.append(Part([positions[code]], group))
+            if len(new := np.flatnonzero(known < 0)):
+                names = [batches.names[code] for code in new]
+                warn_of_poor_matches(names, matched[new], matched[new] == 0, labels is not None)
+        return Mapping(embedding, positions.astype(np.int32)[batches.codes], maps, self.frame, parts)
+
+    @property
+    def is_paired(self) -> bool:
+        return not self.integration.atlases
+
+    def _align(self, cells: np.ndarray, labels: np.ndarray | None, name: Any) -> tuple[Any, float]:
+        with one_thread():
+            if not self.is_paired:
+                group = align_new(cells, labels, self.integration.atlases, local=self.local, seed=self.seed)
+                return group, 0.0 if group is None else max(float(group.fit.matched[0]), 1e-9)
+            consensus = average(self.integration.landmarks, stack_maps(self.integration.maps)).points
+            if len(cells) != len(consensus):
+                raise ValueError(
+                    f"With matching='paired', a new batch needs a row for each of the {len(consensus):,} "
+                    f"fitted rows; {name!r} has {len(cells):,}. Use matching='clusters' for batches whose "
+                    "rows do not correspond."
+                )
+            return PairedGroup.fit([cells], None, consensus), 1.0

@@ -1,0 +1,113 @@
+"""Cells in two dimensions, coloured by a name or a number."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba_array
+from matplotlib.lines import Line2D
+
+from gbalign.alignment.sketch import read_rows
+from gbalign.estimators.annotated import is_anndata, obs_column, representation
+from gbalign.pl._style import axes_or_new, palette, plain
+
+_MISSING = "#c8c8c8"
+_LEGEND_ROWS, _LEGEND_LIMIT = 16, 48
+
+
+def embedding(
+    data: Any,
+    color: Any = None,
+    *,
+    basis: str = "X_gbalign",
+    title: str | None = None,
+    max_cells: int = 100_000,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw cells, in random order so that no batch hides another.
+
+    Parameters
+    ----------
+    data : AnnData or array of shape (n_cells, n_dims)
+        The cells. More than two dimensions are shown by their first two principal components.
+    color : str or array of shape (n_cells,), optional
+        An ``obs`` column, or a value for each cell. Floats, such as the uncertainty, get a colour bar, and
+        anything else a legend.
+    basis : str, default="X_gbalign"
+        The ``obsm`` key to draw, such as ``"X_pca"`` for the cells before integration, or ``"X_umap"``.
+    title : str, optional
+        By default, the column's name.
+    max_cells : int, default=100_000
+        Past this, a random sample is drawn.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Examples
+    --------
+    >>> import gbalign
+    >>> adata = gbalign.datasets.simulated_cells()
+    >>> gbalign.pl.embedding(adata, "batch", basis="X_pca").get_title()
+    'batch'
+    """
+    if isinstance(color, str):
+        if not is_anndata(data):
+            raise ValueError(
+                "color names an obs column, which needs an AnnData. Pass a value for each cell instead."
+            )
+        color, title = obs_column(data, color, "color"), color if title is None else title
+    points = representation(data, basis, "basis") if is_anndata(data) else data
+    points = points if hasattr(points, "chunks") else np.asarray(points)
+    if points.ndim != 2 or points.shape[1] < 2:
+        raise ValueError(
+            f"The embedding needs a row for each cell and at least two columns; its shape is {points.shape}."
+        )
+    if color is not None and len(color) != len(points):
+        raise ValueError(
+            f"color has {len(color):,} values for {len(points):,} cells. Give one for each cell."
+        )
+    rows = np.random.default_rng(0).permutation(len(points))[:max_cells]
+    (shown,) = read_rows(points, [rows])
+    name = plain(basis.removeprefix("X_")) if is_anndata(data) else "Dimension"
+    if shown.shape[1] > 2:
+        shown -= shown.mean(axis=0)
+        shown, name = shown @ np.linalg.eigh(shown.T @ shown)[1][:, :-3:-1], "Component"
+
+    ax, (x, y) = axes_or_new(ax), shown.T
+    style: dict[str, Any] = {"s": np.clip(12_000 / len(rows), 0.4, 16), "linewidths": 0, "rasterized": True}
+    values = None if color is None else pd.Series(color)
+    if values is None:
+        ax.scatter(x, y, color=palette(1)[0], **style)
+    elif pd.api.types.is_float_dtype(values):
+        numbers = values.to_numpy(dtype=float, na_value=np.nan)[rows]
+        # A few outliers would take the whole colour scale.
+        top = np.nanquantile(numbers, 0.99) if np.isfinite(numbers).any() else None
+        ax.figure.colorbar(
+            ax.scatter(x, y, c=numbers, vmax=top, cmap="viridis", **style),
+            ax=ax,
+            extend="max",
+            shrink=0.8,
+        )
+    else:
+        codes, names = pd.factorize(values, sort=True)
+        colours = to_rgba_array([*palette(len(names)), _MISSING])
+        ax.scatter(x, y, c=colours[codes[rows]], **style)
+        _legend(ax, [*names, *["(missing)"] * bool((codes < 0).any())], colours)
+    ax.set(xlabel=f"{name} 1", ylabel=f"{name} 2", xticks=[], yticks=[], title=plain(title) if title else "")
+    return ax
+
+
+def _legend(ax: Axes, names: list[Any], colours: np.ndarray) -> None:
+    shown = names[:_LEGEND_LIMIT]
+    ax.legend(
+        [Line2D([], [], marker="o", linestyle="", color=colour) for colour in colours[: len(shown)]],
+        [plain(name) for name in shown],
+        title=f"{len(shown)} of {len(names)}" if len(names) > len(shown) else None,
+        ncols=-(-len(shown) // _LEGEND_ROWS),
+        loc="center left",
+        bbox_to_anchor=(1, 0.5),
+        frameon=False,
+        fontsize="small",
+        handletextpad=0.1,
+        columnspacing=0.6,
+    )
