@@ -2,19 +2,21 @@
 
 import contextlib
 import io
+import multiprocessing
 from collections.abc import Callable
 from functools import partial
 
 import morphops
 import numpy as np
 from ktch.landmark import GeneralizedProcrustesAnalysis
+from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import print_table, timed
 from benchmarks.shapes_simulation import riemannian_distance, simulated, with_gaps
 from gbalign import ShapeAligner
 
-# The time that morphops takes grows with the square of the number of specimens.
-MORPHOPS_LIMIT = 500
+# Seconds allowed to morphops, whose time grows with the square of the number of specimens.
+BUDGET = 30
 
 
 def gbalign_mean(specimens: np.ndarray) -> np.ndarray:
@@ -31,33 +33,37 @@ def morphops_mean(specimens: np.ndarray) -> np.ndarray:
         return morphops.gpa(specimens, no_reflect=True)["mean"]
 
 
+def best_of_three(align: Callable[[np.ndarray], np.ndarray], data: np.ndarray) -> tuple[np.ndarray, float]:
+    """The mean shape and the seconds of the quickest run, on one thread."""
+    with threadpool_limits(1):
+        return min((timed(partial(align, data)) for _ in range(3)), key=lambda run: run[1])
+
+
 def main() -> None:
     rng = np.random.default_rng(0)
     specimens = simulated(100, 3, correlated=True).sample(rng, 10_000)
-    cases: list[tuple[str, Callable[[np.ndarray], np.ndarray], np.ndarray]] = [
-        ("gbalign", gbalign_mean, specimens),
-        ("ktch", ktch_mean, specimens),
-        ("gbalign, a fifth with gaps", gbalign_mean, with_gaps(specimens, rng)),
-        ("gbalign", gbalign_mean, specimens[:MORPHOPS_LIMIT]),
-        ("ktch", ktch_mean, specimens[:MORPHOPS_LIMIT]),
-        ("morphops", morphops_mean, specimens[:MORPHOPS_LIMIT]),
+    our_mean, our_seconds = best_of_three(gbalign_mean, specimens)
+    others = {
+        "gbalign, a fifth with gaps": best_of_three(gbalign_mean, with_gaps(specimens, rng)),
+        "ktch": best_of_three(ktch_mean, specimens),
+    }
+    stopped = []
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        pool.apply(riemannian_distance, (our_mean, our_mean))  # Start the worker before the clock.
+        try:
+            others["morphops"] = pool.apply_async(timed, (partial(morphops_mean, specimens),)).get(BUDGET)
+        except multiprocessing.TimeoutError:
+            stopped.append({"method": "morphops", "seconds": f"stopped at {BUDGET}"})
+    rows = [
+        {
+            "method": name,
+            "seconds": seconds,
+            "times gbalign's": seconds / our_seconds,
+            "distance to gbalign's mean": riemannian_distance(mean, our_mean),
+        }
+        for name, (mean, seconds) in {"gbalign": (our_mean, our_seconds), **others}.items()
     ]
-    rows = []
-    ours: dict[int, tuple[np.ndarray, float]] = {}
-    for name, align, data in cases:
-        runs = [timed(partial(align, data)) for _ in range(3)]
-        mean, seconds = runs[0][0], min(seconds for _, seconds in runs)
-        our_mean, our_seconds = ours.setdefault(len(data), (mean, seconds))
-        rows.append(
-            {
-                "method": name,
-                "specimens": len(data),
-                "seconds, best of 3": seconds,
-                "times gbalign's": seconds / our_seconds,
-                "distance to gbalign's mean": riemannian_distance(mean, our_mean),
-            }
-        )
-    print_table(rows)
+    print_table([*rows, *stopped])
 
 
 if __name__ == "__main__":

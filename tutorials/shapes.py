@@ -40,8 +40,8 @@ gaps = np.isnan(torn)
 print(f"Expected error: {np.sqrt(np.mean(std[gaps] ** 2)):.1f} pixels")
 print(f"Actual error:   {np.sqrt(np.mean((filled - intact)[gaps] ** 2)):.1f} pixels")
 
-# %% How well is the mean shape known? Laplace's method needs no compilation.
-draws = aligner.sample_posterior(method="laplace")["posterior"]["mean_shape"]
+# %% How well is the mean shape known?
+draws = aligner.sample_posterior()["posterior"]["mean_shape"]
 print(draws.sel(landmark=4).quantile([0.05, 0.95], dim=["chain", "draw"]).to_pandas())
 
 # %% Do the populations differ? Sampling noise alone keeps two means apart, and the interval allows for it.

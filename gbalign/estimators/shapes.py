@@ -44,8 +44,8 @@ class ShapeAligner(OneToOneFeatureMixin, TransformerMixin, BridgedEstimator):
     flatten : bool, default=False
         Make `transform` return flat rows whatever it is given, as the next step of a pipeline needs.
     calibrate : bool, default=True
-        Widen the posterior of the mean to the covariance that the specimens show. If False it is the
-        paper's, which takes all coordinates to vary equally and independently.
+        Give the posterior of the mean the covariance that the specimens show. If False, all coordinates
+        are taken to vary equally and independently, as in the paper.
     bridge_strength : float or "auto", default="auto"
         The paper's λ. Only `sample_posterior` uses it.
     random_state : int, RandomState, Generator or None, default=0
@@ -208,7 +208,7 @@ class ShapeAligner(OneToOneFeatureMixin, TransformerMixin, BridgedEstimator):
         n_chains : int, default=4
             Independent chains.
         method : {"auto", "nuts", "laplace", "variational"}, default="auto"
-            The one that ran is in ``attrs["method"]``.
+            With `calibrate`, "auto" is "laplace". The one that ran is in ``attrs["method"]``.
         random_state : int, RandomState or Generator, optional
             By default, the estimator's.
 

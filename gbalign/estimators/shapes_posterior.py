@@ -10,7 +10,7 @@ from gbalign.alignment.procrustes import Consensus, Landmarks, align_to, general
 from gbalign.alignment.shape_analysis import ShapeAnalysis
 from gbalign.alignment.shape_inference import recoloured
 from gbalign.estimators.annotated import listing
-from gbalign.estimators.procrustes_posterior import resolve_bridge_strength, sample_procrustes
+from gbalign.estimators.procrustes_posterior import sample_procrustes
 from gbalign.exceptions import DataWarning
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def sample_shapes(
-    analysis: ShapeAnalysis, *, calibrate: bool, bridge_strength: float | str, seed: int, **sampling: Any
+    analysis: ShapeAnalysis, *, calibrate: bool, bridge_strength: Any, method: str, seed: int, **sampling: Any
 ) -> "DataTree":
     """The result of `ShapeAligner.sample_posterior`."""
     placed, mean, scaling = analysis.placed, analysis.mean, analysis.protocol.scaling
@@ -39,13 +39,15 @@ def sample_shapes(
     tree = sample_procrustes(
         landmarks,
         *generalised_procrustes(landmarks, start, scaling=scaling, reflection=False),
-        bridge_strength=resolve_bridge_strength(bridge_strength, landmarks),
+        bridge_strength=bridge_strength,
         scaling=scaling,
         reflection=False,
         batch_names=np.flatnonzero(placed),
         variables={"consensus": "mean_shape", "noise_variance": "noise_variance"},
         dims={"dim": "axis"},
         dim_names=list("xyz"[: mean.shape[1]]),
+        # Calibration replaces the draws' covariance, so a slower sampler would add nothing to it.
+        method="laplace" if calibrate and method == "auto" else method,
         seed=seed,
         **sampling,
     )
@@ -55,7 +57,7 @@ def sample_shapes(
     )
     if calibrate:
         error = analysis.subset_mean(placed)[1]
-        draws = recoloured(draws, mean, error, np.random.default_rng(seed), scaling=scaling)
+        draws = recoloured(draws, mean, error, np.random.default_rng([seed, 1]), scaling=scaling)
         draws = space.superimpose(draws, mean, scaling=scaling, reflection=False)
     tree["posterior"]["mean_shape"] = sampled.copy(data=draws.reshape(sampled.shape))
     return tree

@@ -135,7 +135,8 @@ def shape_difference(
     start = result.means[0]
     view = _view(start, links, magnify, plane, ax)
     end = start + magnify * result.difference
-    first, second = palette(2)
+    labels = group_labels(groups, len(groups))[1]
+    first, second = (palette(len(labels))[labels.index(name)] for name in result.groups)
     view.outline(start, first, size=22)
     view.outline(end, second, size=22)
     view.lines(np.stack([start, end], axis=1), colors="black", linewidths=1)

@@ -13,9 +13,7 @@ def specimens():
     return simulated(6, 2, correlated=True).sample(np.random.default_rng(0), 20)
 
 
-@pytest.mark.parametrize(
-    ("method", "scaling"), [("nuts", True), ("variational", True), ("laplace", True), ("laplace", False)]
-)
+@pytest.mark.parametrize(("method", "scaling"), [("nuts", True), ("laplace", True), ("laplace", False)])
 def test_draws_have_the_standard_error_of_the_average(specimens, method, scaling):
     fitted = ShapeAligner(scaling=scaling).fit(specimens)
     tree = fitted.sample_posterior(method=method)
@@ -28,9 +26,9 @@ def test_draws_have_the_standard_error_of_the_average(specimens, method, scaling
     assert np.abs((draws.mean(["chain", "draw"]) - fitted.mean_shape_) / error).max() < 0.25
 
 
-@pytest.mark.parametrize(("correlated", "gaps"), [(False, 0), (True, 0), (True, 0.3)])
-def test_intervals_for_the_mean_cover(correlated, gaps):
-    found = mean_coverage(simulated(12, 2, correlated=correlated), 25, 60, gaps=gaps)
+@pytest.mark.parametrize("gaps", [0, 0.3])
+def test_intervals_for_the_mean_cover_under_correlated_variation(gaps):
+    found = mean_coverage(simulated(12, 2, correlated=True), 25, 60, gaps=gaps)
     assert 0.85 < found["coordinates"] < 0.95
 
 

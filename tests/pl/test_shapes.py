@@ -55,6 +55,17 @@ def test_pictures_render_with_names_as_typed(draw, n_dims, projection, plane):
     assert ax.get_legend().get_texts()[1].get_text().endswith("_b")
 
 
+def test_a_group_has_the_same_colour_in_both_pictures():
+    fitted, groups = fit(2), ["a", "b", "c", "d"] * 5
+    sample = pl.shapes(fitted, groups=groups, ax=Figure().subplots())
+    difference = pl.shape_difference(fitted, groups, ("d", "a"), ax=Figure().subplots())
+    first, second = (
+        {key.get_label(): key.get_color() for key in ax.get_legend().legend_handles}
+        for ax in (sample, difference)
+    )
+    assert (first["a"], first["d"]) == (second["a"], second["d"])
+
+
 @pytest.mark.parametrize("options", [{"links": [(0, 7)]}, {"plane": "xz"}, {"magnify": 0}, {"level": 95}])
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
