@@ -1,10 +1,12 @@
 """Effective samples per second on the paper's pancreas posterior at λ = 10n, beside plain NumPyro.
 
-Every sampler starts at the Procrustes solution. The baselines run one short chain: an effective sample size
-cannot be estimated much below 1, so if theirs is near that, their true rate is lower than the one printed.
+Times are processor time over all threads, with compilation. Every sampler starts at the Procrustes solution.
+The baselines run one short chain: an effective sample size cannot be estimated much below 1, so if theirs is
+near that, their true rate is lower than the one printed.
 """
 
 import argparse
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +17,7 @@ from numpyro.infer import MCMC, NUTS, init_to_value
 from numpyro.infer.util import initialize_model
 from scipy.linalg import orth
 
-from benchmarks.harness import data_folder, print_table, timed
+from benchmarks.harness import data_folder, print_table
 from benchmarks.paper_problem import identified, printed_model, printed_start, read_pancreas, sample_paper
 from gbalign import engine
 
@@ -37,7 +39,7 @@ def plain(points: np.ndarray, strength: float, n_draws: int) -> Run:
 
 
 def projected(points: np.ndarray, strength: float, n_draws: int) -> Run:
-    """The paper's inverse mass matrix, applied as a low-rank factor. Dense, it costs far more than a gradient."""
+    """The paper's inverse mass matrix, as a low-rank factor. Dense, it costs far more than a gradient."""
     strategy = init_to_value(values=printed_start(points))
     model = initialize_model(
         jax.random.key(0), printed_model, init_strategy=strategy, model_args=(points, strength)
@@ -69,7 +71,9 @@ def measure(name: str, run: Callable[[], Run]) -> dict[str, Any]:
         compiling.append((event.rsplit("/", 1)[-1], duration))
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    (draws, steps, diverging), seconds = timed(run)
+    wall, processor = time.perf_counter(), time.process_time()
+    draws, steps, diverging = run()
+    wall, seconds = time.perf_counter() - wall, time.process_time() - processor
     jax.monitoring.unregister_event_duration_listener(listen)
     table = engine.diagnose(engine.posterior_tree(identified(draws), method="nuts", check=False))
     stages = ("jaxpr_to_mlir_module_duration", "backend_compile_duration")
@@ -80,8 +84,8 @@ def measure(name: str, run: Callable[[], Run]) -> dict[str, Any]:
         "divergences": int(np.sum(np.asarray(diverging))),
         "R-hat": float(table["r_hat"].max()),
         "least ESS": float(table["ess_bulk"].min()),
-        "seconds": seconds,
-        "of which compiling": float(sum(duration for event, duration in compiling if event in stages)),
+        "processor seconds": seconds,
+        "share compiling": sum(duration for event, duration in compiling if event in stages) / wall,
         "compilations": sum(event == stages[1] for event, _ in compiling),
         "ESS/s": float(table["ess_bulk"].min()) / seconds,
     }
@@ -89,7 +93,12 @@ def measure(name: str, run: Callable[[], Run]) -> dict[str, Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--baseline-draws", type=int, default=200, help="kept, after as many of warm-up")
+    parser.add_argument(
+        "--baseline-draws",
+        type=int,
+        default=150,
+        help="after as many of warm-up; a quarter for the paper's matrix",
+    )
     n_draws = parser.parse_args().baseline_draws
     points, _ = read_pancreas(data_folder())
     strength = 10.0 * points.shape[1]
@@ -98,7 +107,7 @@ def main() -> None:
         measure("gbalign, second fit", lambda: straightened(points, strength, 1)),
     ]
     with jax.enable_x64(True):
-        rows.append(measure("the paper's mass matrix", lambda: projected(points, strength, n_draws)))
+        rows.append(measure("the paper's mass matrix", lambda: projected(points, strength, n_draws // 4)))
         rows.append(measure("plain NumPyro", lambda: plain(points, strength, n_draws)))
     print_table({**row, "over plain": row["ESS/s"] / rows[-1]["ESS/s"]} for row in rows)
 

@@ -37,9 +37,9 @@ def resolve_bridge_strength(value: Any, landmarks: Landmarks) -> float:
         raise ValueError(f"bridge_strength must be 'auto' or a finite positive number; got {value!r}.")
     if float(value) <= count:
         raise ValueError(
-            f"bridge_strength={value!r} would collapse the posterior: unless it exceeds the number of landmarks "
-            f"({count:.0f}), the likelihood gains more by shrinking every map to zero than the kernel loses. "
-            f"Use 'auto', or {100 * count:.0f} or more."
+            f"bridge_strength={value!r} would collapse the posterior: unless it exceeds the number of "
+            f"landmarks ({count:.0f}), the likelihood gains more by shrinking every map to zero than the "
+            f"kernel loses. Use 'auto', or {100 * count:.0f} or more."
         )
     return float(value)
 
@@ -68,7 +68,7 @@ def sample_procrustes(
 
     The draws are in the units and frame of those, and `reference` is a batch whose map stays as it is.
     `calibrate=False` gives the density that the paper prints, with the shifts held. `variables` picks and
-    renames the keys of `_DIMS`, and `dims` renames their axes. A batch or landmark without weight is constant.
+    renames the keys of `_DIMS`, and `dims` renames their axes. Whatever has no weight is constant.
     """
     check_choice("method", method, ("auto", "nuts", "laplace", "variational"))
     for name, count in (("n_draws", n_draws), ("n_chains", n_chains)):
@@ -122,9 +122,9 @@ def sample_procrustes(
 
 def _allocate(fitted: dict[str, np.ndarray], n_chains: int, n_draws: int) -> dict[str, np.ndarray]:
     per_draw = 8 * sum(value.size for value in fitted.values())
-    if n_chains * n_draws * per_draw > _MOST_BYTES:
+    if (total := n_chains * n_draws * per_draw) > _MOST_BYTES:
         raise ValueError(
-            f"{n_chains} chains of {n_draws:,} draws would take {n_chains * n_draws * per_draw / 1e9:.1f} GB, "
+            f"{n_chains} chains of {n_draws:,} draws would take {total / 1e9:.1f} GB, "
             f"and the limit is {_MOST_BYTES / 1e9:.0f} GB. Lower n_draws to "
             f"{int(_MOST_BYTES / (n_chains * per_draw))} or less."
         )

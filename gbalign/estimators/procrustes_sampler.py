@@ -62,15 +62,16 @@ class Sampler:
             method = "nuts" if not self._calibrate or self._suits_nuts(n_chains, n_draws) else "laplace"
         structured = method == "laplace" and self._calibrate
         if method != "nuts" and not structured and self._n_unknowns > _MOST_FOR_DENSE_HESSIAN:
+            remedy = "method='laplace'" if self._calibrate else "method='nuts', or calibrate=True"
             raise ValueError(
-                f"method={method!r} takes at most {_MOST_FOR_DENSE_HESSIAN:,} unknowns, and this alignment has "
-                f"{self._n_unknowns:,}. Use method='laplace'{'' if self._calibrate else ' with calibrate=True'}."
+                f"method={method!r} takes at most {_MOST_FOR_DENSE_HESSIAN:,} unknowns, and this alignment "
+                f"has {self._n_unknowns:,}. Use {remedy}."
             )
         curvature = curvature_at_mode(self.problem, bridge_strength)
         laplace = Laplace(self.problem, curvature)
         if laplace.least_stretch < -0.25:
             raise ValueError(
-                f"bridge_strength={bridge_strength:g} would collapse the posterior: the misfit is concentrated "
+                f"bridge_strength={bridge_strength:g} would collapse the posterior: the misfit lies mostly "
                 "in a few batches or axes, and the likelihood gains more by shrinking those than the kernel "
                 "loses. Use 'auto', or a larger value."
             )

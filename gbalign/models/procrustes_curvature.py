@@ -53,7 +53,7 @@ class Response(NamedTuple):
         return stretch + _diagonal(self.follow, scale)
 
     def stretch_noise(self, normals: Any) -> Any:
-        """F about its mean, in units of σ, from symmetric normals of variance 2 on the diagonal and 1 off it."""
+        """F about its mean, in units of σ, from symmetric normals of variance 2 on the diagonal, else 1."""
         noise = normals * self.stretch_variance**0.5
         # The diagonal also moves together with η, which is a rank-one update of its factor.
         gain = self.free_scale_variance

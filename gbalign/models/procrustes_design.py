@@ -103,7 +103,7 @@ def build_problem(
     unit = unit if unit > 1e-13 * magnitude else magnitude or 1.0
     points, mode = points / unit, mode / unit
 
-    pull = pull * (scale / unit) ** 2
+    pull = pull / unit**2
     n_groups = groups.max() + 1
     fitted = (
         n_dims * np.minimum(counts.sum(axis=0), 1).sum() + _absorbed_by_rotation(points, weights, pull).sum()
@@ -125,7 +125,8 @@ def build_problem(
         points, mode, weights = basis.T @ points, basis.T @ mode, weights[:, : basis.shape[1]]
         shares = np.zeros_like(weights)
     elif pull.any():
-        axes = rotation / scale[:, None, None]
+        relative = scale / scale.mean()
+        axes, pull = rotation / relative[:, None, None], pull * relative**2
         points = np.concatenate([points, axes], axis=1)
         mode = np.vstack([mode, np.tensordot(pull / pull.sum(), axes, axes=1)])
         weights = np.hstack([weights, np.repeat(pull[:, None], n_dims, axis=1)])
