@@ -262,7 +262,7 @@ def test_a_strength_that_one_bad_batch_would_collapse_is_refused():
     fit.landmarks.points[0] += np.random.default_rng(0).normal(size=(10, 2))
     maps, consensus = generalised_procrustes(fit.landmarks, fit.maps)
     fit = fit._replace(maps=maps, consensus=consensus)
-    with pytest.raises(ValueError, match="collapse.*a few batches"):
+    with pytest.raises(ValueError, match=r"collapse.*a few batches"):
         fit.sample(bridge_strength=50)
     np.testing.assert_allclose(
         np.abs(np.linalg.det(draws_of(fit.sample(n_draws=9), "rotation"))), 1, atol=0.02
