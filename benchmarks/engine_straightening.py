@@ -3,9 +3,10 @@
     python -m benchmarks.engine_straightening
 
 Every row samples the same calibrated density, that of the tutorial, with two chains of 250 draws after 250 of
-warm-up.
+warm-up. Times are processor seconds. Each sampler compiles in its first row, and not in its second.
 """
 
+import time
 from functools import partial
 from typing import Any
 
@@ -15,7 +16,7 @@ import numpy as np
 from jax.scipy.stats import norm
 from numpyro.distributions import constraints
 
-from benchmarks.harness import print_table, timed
+from benchmarks.harness import print_table
 from gbalign import engine
 
 SAMPLERS: dict[str, dict[str, Any]] = {
@@ -27,13 +28,13 @@ SAMPLERS: dict[str, dict[str, Any]] = {
 
 
 def predict(width: Any, amounts: Any) -> Any:
-    offsets = np.linspace(0, 10, 60)[:, None] - np.linspace(2, 8, 5)
+    offsets = np.linspace(0, 10, 40)[:, None] - np.linspace(2, 8, 6)
     return jnp.exp(-((offsets / width) ** 2) / 2) @ amounts
 
 
 def main() -> None:
     jax.config.update("jax_enable_compilation_cache", False)
-    spectrum = np.random.default_rng(0).normal(predict(0.6, np.array([2.0, 0, 1, 0, 3])), 0.1)
+    spectrum = np.random.default_rng(0).normal(predict(0.6, np.array([0, 2.0, 0, 0, 3, 0])) - 0.1, 0.1)
     model = engine.Model(
         log_prior=lambda p, y: -p["width"] - p["noise"],
         log_likelihood=lambda p, z, y: norm.logpdf(y, predict(p["width"], z), p["noise"]).sum(),
@@ -41,23 +42,15 @@ def main() -> None:
         inequalities=lambda p, z, y: z,
         supports={"width": constraints.positive, "noise": constraints.positive},
     )
-    start = ({"width": 1.0, "noise": 1.0}, np.ones(5))
-    compiling: list[float] = []
-
-    def listen(event: str, duration_secs: float, **_: Any) -> None:
-        if event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
-            compiling.append(duration_secs)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
+    start = ({"width": 1.0, "noise": 1.0}, np.ones(6))
     rows = []
     for name, options in SAMPLERS.items():
+        jax.clear_caches()
         run = partial(engine.sample, model, spectrum, start=start, check=False, **options)
         for strength in (1e2, 1e6):
-            compiling.clear()
-            tree, seconds = timed(
-                partial(run, bridge_strength=strength, n_chains=2, n_draws=250, n_warmup=250)
-            )
-            seconds -= sum(compiling)
+            began = time.process_time()
+            tree = run(bridge_strength=strength, n_chains=2, n_draws=250, n_warmup=250)
+            seconds = time.process_time() - began
             rows.append(
                 {
                     "sampler": name,
@@ -66,9 +59,8 @@ def main() -> None:
                     "R-hat": tree.attrs["max_r_hat"],
                     "divergences": tree.attrs["n_divergences"],
                     "least ESS": tree.attrs["min_ess"],
-                    "the rest, s": seconds,
+                    "seconds": seconds,
                     "ESS a second": tree.attrs["min_ess"] / seconds,
-                    "compiling, s": float(sum(compiling)),
                 }
             )
     print_table(rows)

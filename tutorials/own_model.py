@@ -1,11 +1,12 @@
 """Write your own model: unmixing a spectrum by non-negative least squares.
 
-A spectrum is a sum of five peaks at known places. Their common width and the noise are unknown. Given the
+A spectrum is a sum of six peaks at known places. Their common width and the noise are unknown. Given the
 width, the amounts are what an analyst would compute: the non-negative least-squares fit. That fit has no
-closed form, and sits on its constraints for every compound that is absent.
+closed form, and a compound that is absent often puts it on a constraint.
 """
 
-# %% Simulate a spectrum in which two of the five compounds are absent.
+# %% Simulate a spectrum in which four of the six compounds are absent. Too much background has been subtracted,
+# so ordinary least squares would give those compounds negative amounts.
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -15,17 +16,17 @@ from scipy.optimize import nnls
 
 from gbalign import engine, pl
 
-compounds = ["A", "B", "C", "D", "E"]
-wavelength = np.linspace(0, 10, 60)
-centres = np.array([2.0, 3.5, 5.0, 6.5, 8.0])
+compounds = ["A", "B", "C", "D", "E", "F"]
+wavelength = np.linspace(0, 10, 40)
+centres = np.linspace(2, 8, 6)
 
 
 def peaks(width):
     return jnp.exp(-(((wavelength[:, None] - centres) / width) ** 2) / 2)
 
 
-true_amounts = np.array([2.0, 0.0, 1.0, 0.0, 3.0])
-spectrum = np.random.default_rng(0).normal(np.asarray(peaks(0.6)) @ true_amounts, 0.1)
+true_amounts = np.array([0.0, 2.0, 0.0, 0.0, 3.0, 0.0])
+spectrum = np.random.default_rng(0).normal(np.asarray(peaks(0.6)) @ true_amounts - 0.1, 0.1)
 
 # %% The model is a prior, a likelihood, a loss and its constraints.
 model = engine.Model(
@@ -38,7 +39,7 @@ model = engine.Model(
 posterior = engine.sample(
     model,
     spectrum,
-    start=({"width": 1.0, "noise": 1.0}, {"amount": np.zeros(5)}),
+    start=({"width": 1.0, "noise": 1.0}, {"amount": np.zeros(6)}),
     dims={"amount": ["compound"]},
     coords={"compound": compounds},
 )
@@ -46,9 +47,9 @@ posterior = engine.sample(
 # %% A warning would have said if the chains had not converged. These are the figures behind it.
 print(engine.diagnose(posterior).round(3))
 draws = posterior["posterior"]
-for name, truth in [("width", 0.6), ("noise", 0.1)]:
+for name in ["width", "noise"]:
     low, high = draws[name].quantile([0.05, 0.95]).to_numpy()
-    print(f"{name}: 90% interval {low:.3f} to {high:.3f}, truth {truth}")
+    print(f"{name}: 90% interval {low:.3f} to {high:.3f}")
 
 # %% The amounts stay near the exact fit. Their spread comes from the width and from `bridge_strength`,
 # so it says how tightly they are tied to that fit, and is not the fit's sampling error.
