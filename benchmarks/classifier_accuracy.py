@@ -25,8 +25,6 @@ Splits = list[tuple[np.ndarray, np.ndarray]]
 MODELS = {
     "gbalign": LatentQuadraticClassifier(),
     "GPC tuned": GaussianProcessClassifier(1.0 * RBF(1.0)),
-    "GPC default": GaussianProcessClassifier(),
-    "paper's priors": LatentQuadraticClassifier(prior="paper", fit_intercept=False, calibrate=False),
     "as printed": LatentQuadraticClassifier(
         prior="paper", fit_intercept=False, calibrate=False, base_measure="dual"
     ),

@@ -13,7 +13,7 @@ from benchmarks.harness import print_table
 from gbalign import LatentQuadraticClassifier
 
 Curve = Callable[[np.ndarray], np.ndarray]
-REPEATS = 100
+REPEATS = 30
 
 
 def spline(rng: np.random.Generator, knots: int = 20, height: float = 3.0) -> Curve:

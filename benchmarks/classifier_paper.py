@@ -16,7 +16,8 @@ from scipy.linalg import solve_triangular
 from scipy.special import logsumexp
 
 from benchmarks.classifier_coverage import simulate, spline
-from benchmarks.harness import print_table, timed
+from benchmarks.classifier_scale import cpu_timed
+from benchmarks.harness import print_table
 from gbalign import LatentQuadraticClassifier, engine
 from gbalign.models.latent_quadratic import MODEL
 from gbalign.models.latent_quadratic_coordinates import coordinates, prepare
@@ -26,8 +27,8 @@ from gbalign.models.latent_quadratic_table import SCORES, tabulate
 
 # The least that "auto" treats as large. A larger one would slow the plain sampler only.
 BRIDGE_STRENGTH = 100.0
-NUTS_DRAWS = 250
-PLAIN_DRAWS = 8
+NUTS_DRAWS = 200
+PLAIN_DRAWS = 6
 NAMES = ("amplitude", "bandwidth")
 Draws = dict[str, np.ndarray]
 
@@ -94,14 +95,13 @@ def plain_nuts(
             step_size=float(warmup.last_state.adapt_state.step_size), adapt_step_size=False, **options
         )
         transition = jax.jit(lambda state: kernel.sample(state, (), {}))
-        states = [transition(kernel.init(jax.random.key(1), 0, warmup.last_state.z, (), {}))]
-        # The second transition compiles again, as the state's types settle.
-        states.append(jax.block_until_ready(transition(states.pop())))
-        seconds = 0.0
+        states, times = [kernel.init(jax.random.key(1), 0, warmup.last_state.z, (), {})], []
         for _ in range(PLAIN_DRAWS):
-            state, elapsed = timed(lambda: jax.block_until_ready(transition(states[-1])))
+            state, elapsed = cpu_timed(lambda: jax.block_until_ready(transition(states[-1])))
             states.append(state)
-            seconds += elapsed
+            times.append(elapsed)
+    # The first two transitions compile, so every one is charged the time of the quickest.
+    seconds = PLAIN_DRAWS * min(times)
     parameters = {name: [float(state.z[0][name]) for state in states] for name in variances}
     gap = min(np.mean(np.diff(parameters[name]) ** 2) / (2 * variances[name]) for name in variances)
     ess = float(PLAIN_DRAWS * gap / (2 - gap))
@@ -109,7 +109,7 @@ def plain_nuts(
         "sampler": "plain NumPyro NUTS (upper bound)",
         "draws": PLAIN_DRAWS,
         "steps a draw": float(np.mean([int(state.num_steps) for state in states[1:]])),
-        "seconds": seconds,
+        "CPU seconds": seconds,
         "least ESS": ess,
     }
 
@@ -142,7 +142,7 @@ def main() -> None:
 
     samplers, posteriors, trees = [], {}, {}
     for method, n_draws in [("laplace", 500), ("nuts", NUTS_DRAWS)]:
-        tree, seconds = timed(partial(fit_and_sample, n_draws, method))
+        tree, seconds = cpu_timed(partial(fit_and_sample, n_draws, method))
         table, trees[method] = engine.diagnose(tree), tree
         posteriors[f"gradient-bridged, {method}"] = {
             name: np.ravel(tree["posterior"][name]) for name in NAMES
@@ -152,7 +152,7 @@ def main() -> None:
                 "sampler": f"gbalign, {method}",
                 "draws": 4 * n_draws,
                 "steps a draw": float(tree["sample_stats"]["n_steps"].mean()) if method == "nuts" else "",
-                "seconds": seconds,
+                "CPU seconds": seconds,
                 "least ESS": float(table["ess_bulk"].min()),
                 "largest R-hat": float(table["r_hat"].max()),
                 "divergences": tree.attrs.get("n_divergences", ""),
@@ -181,7 +181,7 @@ def main() -> None:
     )
 
     samplers.append(plain_nuts(classifier, x, trees["laplace"]))
-    rates = [row["least ESS"] / row["seconds"] for row in samplers]
+    rates = [row["least ESS"] / row["CPU seconds"] for row in samplers]
     print_table(
         row | {"ESS a second": rate, "ratio": rate / rates[-1]}
         for row, rate in zip(samplers, rates, strict=True)

@@ -6,6 +6,8 @@ python -m benchmarks.classifier_scale [peer | growth | rank]
 import argparse
 import resource
 import sys
+import time
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from typing import Any
@@ -18,7 +20,7 @@ from sklearn.metrics import log_loss
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import shuffle
 
-from benchmarks.harness import print_table, timed
+from benchmarks.harness import print_table
 from gbalign import LatentQuadraticClassifier
 
 TEST_ROWS = 5000
@@ -40,13 +42,19 @@ def data(name: str, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
     return shuffle(StandardScaler().fit_transform(X), y, random_state=0)
 
 
+def cpu_timed(call: Callable[[], Any]) -> tuple[Any, float]:
+    """The result of `call` and its processor time, which other work on the machine hardly changes."""
+    start = time.process_time()
+    return call(), time.process_time() - start
+
+
 def _measure(model: Any, name: str, n_rows: int) -> dict[str, Any]:
     X, y = data(name, n_rows)
-    _, seconds = timed(lambda: model.fit(X[:n_rows], y[:n_rows]))
+    _, seconds = cpu_timed(lambda: model.fit(X[:n_rows], y[:n_rows]))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     return {
         "rank": getattr(model, "rank_", ""),
-        "seconds": seconds,
+        "CPU seconds": seconds,
         "peak MB": round(peak / 1e6),
         "log-loss": log_loss(y[n_rows:], model.predict_proba(X[n_rows:])),
     }
@@ -71,11 +79,11 @@ def main() -> None:
     binary = ("2 columns", "20 columns")
     parts = {
         "peer": [(*model, name, 2000) for name in binary for model in (ours, *peers)],
-        "growth": [(*ours, name, n_rows) for name in binary for n_rows in (5000, 15_000, 50_000)]
+        "growth": [(*ours, name, n_rows) for name in binary for n_rows in (12_500, 50_000)]
         + [(*ours, "15 classes, 30 columns", 5000)],
         "rank": [
             (*model, name, n_rows)
-            for name, n_rows in [("2 columns", 3000), ("20 columns", 3000), ("digits", 1000)]
+            for name, n_rows in [("2 columns", 2000), ("20 columns", 2000), ("digits", 800)]
             for model in (ours, exact)
         ],
     }

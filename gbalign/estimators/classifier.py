@@ -39,8 +39,8 @@ class LatentQuadraticClassifier(
     use_rep : str, optional
         For an AnnData, a key of ``obsm``, or "X". By default the first there is of "X_gbalign", the PCA
         and "X". New cells must be in the same axes, under the same key.
-    prior : {"scaled", "paper"}
-        "scaled" puts wide log-normal priors on τ and b, with b centred on the spread of the rows.
+    prior : {"auto", "paper"}
+        "auto" puts wide log-normal priors on τ and b, with b centred on the spread of the rows.
         "paper" is inverse gamma (2, 0.1) for both, whatever the units.
     fit_intercept : bool
         Whether the log odds have a constant term. The paper's have none.
@@ -87,7 +87,7 @@ class LatentQuadraticClassifier(
         *,
         label_key: str | None = None,
         use_rep: str | None = None,
-        prior: str = "scaled",
+        prior: str = "auto",
         fit_intercept: bool = True,
         max_rank: int | str | None = "auto",
         calibrate: bool = True,
@@ -121,7 +121,7 @@ class LatentQuadraticClassifier(
         """
         # A fit that fails must not leave an older one to answer for different columns.
         self.__dict__.pop("_curves", None)
-        check_choice("prior", self.prior, ("scaled", "paper"))
+        check_choice("prior", self.prior, ("auto", "paper"))
         check_choice("base_measure", self.base_measure, ("logit", "dual"))
         check_choice("fit_intercept", self.fit_intercept, (True, False))
         check_choice("calibrate", self.calibrate, (True, False))

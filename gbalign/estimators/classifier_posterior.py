@@ -11,6 +11,7 @@ from jax.scipy.ndimage import map_coordinates
 from gbalign import engine
 from gbalign.estimators.base import check_choice
 from gbalign.estimators.classifier_work import working_on
+from gbalign.models.latent_quadratic import Data
 from gbalign.models.latent_quadratic_coordinates import STRAIGHTENED, prepare
 from gbalign.models.latent_quadratic_marginal import Ridge
 from gbalign.models.latent_quadratic_prediction import Curves, in_blocks
@@ -44,8 +45,12 @@ def sample_posterior(
         method = "laplace" if bridge_strength >= _LEAST_LAPLACE_STRENGTH else "nuts"
     latent = in_blocks(lambda block: curves.mean_latent(problem.anchors, block), problem.points).T
     rng = np.random.default_rng(seed)
-    sampler = _nuts if method == "nuts" else _approximate
-    draws, statistics = sampler(problem, ridge, latent, bridge_strength, (n_chains, n_draws), method, rng)
+    shape = (n_chains, n_draws)
+    if method == "nuts":
+        data = prepare(problem, ridge, latent)
+        draws, statistics = _nuts(data, problem.volume_power > 0, bridge_strength, shape, rng)
+    else:
+        draws, statistics = _approximate(problem, ridge, latent, bridge_strength, shape, method, rng)
 
     dims = {"latent": ("observation", "class") if len(latent) > 1 else ("observation",)}
     if len(latent) == 1:
@@ -73,22 +78,15 @@ def _check_size(n_draws: Any, n_chains: Any, n_latent: int) -> None:
 
 
 def _nuts(
-    problem: Problem,
-    ridge: Ridge,
-    latent: np.ndarray,
-    bridge_strength: float,
-    shape: tuple[int, int],
-    method: str,
-    rng: np.random.Generator,
+    data: Data, calibrate: bool, bridge_strength: float, shape: tuple[int, int], rng: np.random.Generator
 ) -> tuple[dict[str, np.ndarray], Any]:
-    data = prepare(problem, ridge, latent)
-    if latent.size * len(data.to_anchors) ** 2 > _MAX_NUTS_WORK:
+    if data.targets.size * len(data.to_anchors) ** 2 > _MAX_NUTS_WORK:
         raise ValueError(
-            f"NUTS would take hours on {latent.size:,} latent values and a kernel of rank "
+            f"NUTS would take hours on {data.targets.size:,} latent values and a kernel of rank "
             f"{len(data.to_anchors):,}. Use method='laplace', or fit with a lower max_rank."
         )
     starts = [
-        {"kernel": rng.uniform(-2, 2, 2), "residual": rng.standard_normal(latent.shape)}
+        {"kernel": rng.uniform(-2, 2, 2), "residual": rng.standard_normal(data.targets.shape)}
         for _ in range(shape[0])
     ]
     # These coordinates are already standardised, so warm-up has only the step size to find.
@@ -97,12 +95,11 @@ def _nuts(
         data,
         start=starts,
         bridge_strength=bridge_strength,
-        calibrate=problem.volume_power > 0,
-        method=method,
+        calibrate=calibrate,
         n_draws=shape[1],
         n_warmup=_WARMUP,
         # With few unknowns the steps grow long enough to leap a prior's steep tail.
-        target_accept=0.8 if latent.size > 100 else 0.9,
+        target_accept=0.8 if data.targets.size > 100 else 0.9,
         adapt_mass_matrix=False,
         check=False,
         random_state=rng,

@@ -29,9 +29,7 @@ def probability_bounds(problem: Problem, curves: Curves, points: np.ndarray, lev
         shifts, errors = np.stack([curvature.moments(block) for curvature in curvatures], axis=1)
         odds = curves.latent(problem.anchors, block) + shifts
         if len(problem.targets) > 1:
-            # Normalising centres each curve but must not narrow it: rival classes err in opposite directions.
-            logarithms = np.minimum(log_probabilities(odds), -1e-16)
-            odds = logarithms - np.log(-np.expm1(logarithms))
+            odds, errors = _normalise(odds, errors)
         lower, upper = (
             sign * mixture_quantile(curves.weights, sign * odds, errors, tail) for sign in (1, -1)
         )
@@ -83,6 +81,24 @@ class _Curvature:
         variances = np.array([_variances(factors, features).T for factors in self.factors])
         variances += self.amplitudes[:, None, None] * unexplained
         return np.stack([np.array(self.shifts) @ features.T, np.sqrt(variances)])
+
+
+def _normalise(latent: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The log odds of each class once the curves' probabilities sum to one, and their standard errors."""
+    shares = np.exp(np.maximum(log_probabilities(latent), -600))
+    rivals = _sum_of_others(shares)
+    own = errors * expit(-latent)
+    independent = np.hypot(own, _sum_of_others(shares * own) / rivals)
+    # Where classes overlap their curves err in opposite directions, and normalising averages nothing away.
+    return np.log(shares / rivals), np.maximum(errors, independent)
+
+
+def _sum_of_others(values: np.ndarray) -> np.ndarray:
+    """Over the other curves. Subtracting from the total would lose them beside a dominant one."""
+    others = np.zeros_like(values)
+    others[..., 1:, :] += values[..., :-1, :].cumsum(axis=-2)
+    others[..., :-1, :] += values[..., :0:-1, :].cumsum(axis=-2)[..., ::-1, :]
+    return others
 
 
 def _variances(factors: list[np.ndarray], features: np.ndarray) -> np.ndarray:

@@ -164,6 +164,13 @@ def test_a_class_of_one_per_cent_is_found_at_its_rate():
     assert 0.005 < predicted.mean() < 0.02
 
 
+def test_the_gap_between_separate_classes_is_uncertain():
+    rows, labels = make_blobs(90, centers=[[0, 0], [12, 0], [6, 30]], random_state=0)
+    lower, upper = LatentQuadraticClassifier().fit(rows, labels).predict_interval([[6, 0]])
+    assert lower[0, :2].max() < 0.1
+    assert upper[0, :2].min() > 0.9
+
+
 def test_far_rows_are_uncertain(fitted):
     lower, upper = fitted.predict_interval([[1e3, 1e3], [1e300, -1e300]])
     assert (upper - lower).min() > 0.9
