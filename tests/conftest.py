@@ -1,8 +1,13 @@
 import os
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import settings
+from scipy import sparse
+
+from gbalign import datasets
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("gbalign", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -16,3 +21,27 @@ def real_data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("needs the real data sets: build them with data_scripts/ and set GBALIGN_DATA")
     return Path(folder)
+
+
+@pytest.fixture
+def cells():
+    """Three batches of an embedding, with no expression."""
+    return datasets.simulated_cells(450, n_types=6, n_dims=6, local_effect=0.3)
+
+
+@pytest.fixture
+def counts():
+    """Sparse counts of four cell types in three batches, each with its own effect on every gene."""
+    from anndata import AnnData
+
+    rng = np.random.default_rng(0)
+    n_cells, n_genes = 480, 90
+    batch, types = rng.permutation(n_cells) % 3, rng.integers(4, size=n_cells)
+    log_rate = rng.normal(1.5, 0.9, (4, n_genes))[types] + rng.normal(0, 0.3, (3, n_genes))[batch]
+    values = rng.poisson(np.exp(log_rate + rng.normal(0, 0.2, (n_cells, 1)))).astype(np.float32)
+    obs = {"batch": pd.Categorical(np.array(["a", "b", "c"])[batch]), "cell_type": pd.Categorical(types)}
+    return AnnData(
+        sparse.csr_matrix(values),
+        obs=pd.DataFrame(obs, index=pd.Index([f"cell {i}" for i in range(n_cells)], dtype=object)),
+        var=pd.DataFrame(index=pd.Index([f"gene {i}" for i in range(n_genes)], dtype=object)),
+    )

@@ -34,6 +34,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, OSError) as error:
         print(f"gbalign: error: {error}", file=sys.stderr)
         return 1
+    except MemoryError as error:
+        print(
+            f"gbalign: error: Out of memory. Use a smaller input, or a larger machine. {error}",
+            file=sys.stderr,
+        )
+        return 1
     except KeyboardInterrupt:
         return 130
     return 0

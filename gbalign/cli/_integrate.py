@@ -86,6 +86,8 @@ def run(arguments: argparse.Namespace) -> None:
     adata, batch_key = _read(arguments.input), _one_or_several(arguments.batch_key or ["batch"])
     if arguments.label_key is not None:
         obs_column(adata, arguments.label_key, "label_key")
+    # Read now, since --key-added may replace it.
+    before = None if arguments.plot is None else _embedding(adata, batch_key, arguments)
     passed = ("use_rep", "label_key", "matching", "point_estimate", "random_state")
     added = ("key_added", "uncertainty_added", "layer_added")
     pp.integrate(
@@ -96,6 +98,8 @@ def run(arguments: argparse.Namespace) -> None:
         bridge_strength="auto" if arguments.bridge_strength is None else arguments.bridge_strength,
         **{name: getattr(arguments, name) for name in passed + added},
     )
+    # Drawn first, so that a picture that cannot be made leaves the output as it was.
+    figure = None if before is None else _draw(adata, *before, arguments)
     # Text columns are written back as they were read, and not as categories.
     with (
         atomic_path(arguments.output) as temporary,
@@ -104,24 +108,28 @@ def run(arguments: argparse.Namespace) -> None:
         adata.write_h5ad(temporary, convert_strings_to_categoricals=False)
     print(adata.uns["gbalign"]["summary"].round(3).to_string())
     print(f"Wrote obsm[{arguments.key_added!r}] to {arguments.output}")
-    if arguments.plot is not None:
-        _draw(adata, batch_key, arguments)
+    if figure is not None:
+        save_figure(figure, arguments.plot)
         print(f"Wrote {arguments.plot}")
 
 
-def _draw(adata: Any, batch_key: Any, arguments: argparse.Namespace) -> None:
+def _embedding(adata: Any, batch_key: Any, arguments: argparse.Namespace) -> tuple[Any, Any]:
     from gbalign.estimators.cells_embedder import Embedder
     from gbalign.estimators.cells_input import as_batches, batch_columns
 
     codes = as_batches(batch_columns(adata, batch_key), adata.n_obs).codes
-    _, before = Embedder.fit(adata, arguments.use_rep, codes, arguments.random_state)
-    colours = {"batch": adata.uns["gbalign"]["summary"].index[codes]}
+    return Embedder.fit(adata, arguments.use_rep, codes, arguments.random_state)[1], codes
+
+
+def _draw(adata: Any, before: Any, codes: Any, arguments: argparse.Namespace) -> Any:
+    import pandas as pd
+
+    names = adata.uns["gbalign"]["summary"].index
+    colours = {"batch": pd.Categorical(names[codes], categories=names.unique())}
     if arguments.label_key is not None:
         colours["cell type"] = adata.obs[arguments.label_key].astype("category")
     uncertainty = adata.obs[arguments.uncertainty_added] if arguments.uncertainty_added else None
-    save_figure(
-        integration_figure(before, adata.obsm[arguments.key_added], colours, uncertainty), arguments.plot
-    )
+    return integration_figure(before, adata.obsm[arguments.key_added], colours, uncertainty)
 
 
 def _one_or_several(values: list[str]) -> Any:

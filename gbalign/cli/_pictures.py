@@ -8,20 +8,19 @@ from gbalign.io._atomic import atomic_path
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_SUFFIXES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
+
 
 def check_picture_name(path: Path | None) -> None:
     """Refuse a name that gives no format to draw in."""
-    if path is not None:
-        from matplotlib.backend_bases import FigureCanvasBase
-
-        if path.suffix.lower()[1:] not in FigureCanvasBase.get_supported_filetypes():
-            raise ValueError(f"Cannot tell how to draw {path}. End its name in .png, .pdf or .svg.")
+    if path is not None and path.suffix.lower() not in _SUFFIXES:
+        raise ValueError(f"Cannot tell how to draw {path}. End its name in .png, .pdf or .svg.")
 
 
 def save_figure(figure: "Figure", path: Path) -> None:
     """Write a picture, atomically."""
     with atomic_path(path) as temporary:
-        figure.savefig(temporary, dpi=130)
+        figure.savefig(temporary, dpi=150)
 
 
 def integration_figure(

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gbalign.cli._outputs import check_outputs
+from gbalign.cli._pictures import check_picture_name, save_figure
 
 if TYPE_CHECKING:
     import numpy as np
@@ -107,11 +108,7 @@ def _check_files(arguments: argparse.Namespace) -> None:
     )
     for path in filter(None, [arguments.output, arguments.imputed]):
         output_format(path)
-    if arguments.plot:
-        from matplotlib.backend_bases import FigureCanvasBase
-
-        if arguments.plot.suffix.lower()[1:] not in FigureCanvasBase.get_supported_filetypes():
-            raise ValueError(f"Cannot tell how to draw {arguments.plot}. End its name in .png, .pdf or .svg.")
+    check_picture_name(arguments.plot)
 
 
 def _sliders(arguments: argparse.Namespace, specimens: "Specimens") -> "np.ndarray | None":
@@ -153,12 +150,10 @@ def _draw(shapes: "ShapeAligner", path: Path) -> None:
     from matplotlib.figure import Figure
 
     from gbalign import pl
-    from gbalign.io._atomic import atomic_path
 
     figure = Figure(figsize=(7, 5), layout="constrained")
     pl.shapes(shapes, ax=figure.subplots())
-    with atomic_path(path) as temporary:
-        figure.savefig(temporary, dpi=150)
+    save_figure(figure, path)
 
 
 def _report(shapes: "ShapeAligner", output: Path) -> str:

@@ -58,7 +58,12 @@ class BridgedEstimator(BaseEstimator):
         source = self.random_state if random_state is None else random_state
         if isinstance(source, np.random.Generator):
             return int(source.integers(2**31 - 1))
-        return int(check_random_state(source).randint(2**31 - 1))
+        try:
+            return int(check_random_state(source).randint(2**31 - 1))
+        except ValueError as error:
+            raise ValueError(
+                f"random_state must be an integer from 0 to 2**32 - 1, a NumPy generator or None; got {source!r}."
+            ) from error
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:

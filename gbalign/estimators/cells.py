@@ -6,27 +6,20 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from sklearn import get_config
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from gbalign.alignment.integration import Part
 from gbalign.estimators import cells_results
-from gbalign.estimators.annotated import is_anndata, listing, obs_column
+from gbalign.estimators.annotated import is_anndata, obs_column
 from gbalign.estimators.base import BridgedEstimator, Seed, check_choice
-from gbalign.estimators.cells_embedder import Embedder, stored_embedding
+from gbalign.estimators.cells_embedder import Embedder
 from gbalign.estimators.cells_expression import Expression, correct
 from gbalign.estimators.cells_fitting import choose_by_nmi, fit_reference, keep
-from gbalign.estimators.cells_input import (
-    Cells,
-    Factor,
-    as_batches,
-    as_embedding,
-    as_labels,
-    batch_columns,
-    is_lazy,
-    recode,
-)
+from gbalign.estimators.cells_input import Cells, as_labels, recode
 from gbalign.estimators.cells_mapping import Mapping, Reference
+from gbalign.estimators.cells_reading import read_later, read_training
 from gbalign.estimators.cells_storage import reference_from_state, reference_state
 from gbalign.estimators.procrustes_posterior import resolve_bridge_strength
 
@@ -142,8 +135,7 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
         self._check_options()
         seed, before = self._seed(), dict(self.__dict__)
         try:
-            labelled = self.matching == "labels" or self.point_estimate == "nmi"
-            cells, self._embedder = self._read_training(X, y, batch, seed, labelled=labelled)
+            cells, self._embedder = read_training(self, X, y, batch, seed)
             reference, parts = fit_reference(
                 cells, self.matching, self.reference, self.local_correction, seed
             )
@@ -176,11 +168,11 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
         ndarray of shape (n_cells, n_dims)
             In the input's order, units and precision. Lazy input gives a Dask array.
         """
-        return self._mapping(X, y, batch).aligned()
+        return self._aligned(X, y, batch)
 
     def fit_transform(self, X: Any, y: Any = None, *, batch: Any = None) -> Any:
         """`fit`, then `transform` the same cells."""
-        return self.fit(X, y, batch=batch)._mapping(None, None, None).aligned()
+        return self.fit(X, y, batch=batch)._aligned(None, None, None)
 
     def sample_aligned(
         self, n_draws: int = 100, *, X: Any = None, batch: Any = None, random_state: Seed = None
@@ -190,7 +182,7 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
         Each draw fits the maps again to randomly reweighted cells (the Bayesian bootstrap), and draws
         each cell's cluster. It keeps which populations were matched. `X` and `batch` are as in `transform`.
         """
-        mapping, seed = self._mapping(X, None, batch, draws=n_draws), self._seed(random_state)
+        mapping, seed = self._redrawable(X, batch, n_draws), self._seed(random_state)
         aligned = mapping.aligned()
         return (aligned + error for error in mapping.errors(n_draws, seed))
 
@@ -204,7 +196,7 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
         ndarray of shape (n_cells,)
             In the embedding's units. Cells of the `reference` batch have 0.
         """
-        errors = self._mapping(X, None, batch, draws=n_draws).errors(n_draws, self._seed(random_state))
+        errors = self._redrawable(X, batch, n_draws).errors(n_draws, self._seed(random_state))
         return np.sqrt(
             sum(np.asarray((error**2).sum(axis=1), dtype=np.float64) for error in errors) / n_draws
         )
@@ -259,6 +251,8 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
         :func:`~gbalign.metrics.label_purity`. Without, they are plain mixing and the share of each cell's
         neighbours in its own batch that it keeps. The arguments are as in `transform`.
         """
+        if is_anndata(X) and y is None and self.label_key is not None:
+            y = obs_column(X, self.label_key, "label_key")
         cells = self._read(X, y, batch, labelled=True)
         return cells_results.score(self._map(cells), cells.labels, self._reference.seed)
 
@@ -281,7 +275,7 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
             Expression.of(adata),
             self._embedder.require_projection("Corrected expression"),
         )
-        mapping = self._mapping(adata, None, batch)
+        mapping = self._map(self._read(adata, None, batch))
         return correct(projection, expression, np.asarray(mapping.aligned() - mapping.embedding))
 
     def _check_options(self) -> None:
@@ -292,87 +286,34 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
         if not self.calibrate and self.matching != "paired":
             raise ValueError("calibrate=False is the paper's model, which needs matching='paired'.")
 
-    def _read_training(
-        self, X: Any, y: Any, batch: Any, seed: int, *, labelled: bool
-    ) -> tuple[Cells, Embedder | None]:
-        if not is_anndata(X):
-            embedding = self._array(X, reset=True)
-            cells, embedder = self._annotate(X, len(embedding), y, batch, labelled=labelled), None
-        else:
-            cells = self._annotate(X, X.n_obs, y, batch, labelled=labelled)
-        if labelled and (cells.labels is None or not cells.labels.names):
-            columns = f" Its obs has {listing(X.obs.columns)}." if is_anndata(X) else ""
-            raise ValueError(
-                "matching='labels' and point_estimate='nmi' need labels for at least some cells: pass y, "
-                f"or set label_key for an AnnData.{columns}"
-            )
-        if is_anndata(X):
-            embedder, embedding = Embedder.fit(X, self.use_rep, cells.batches.codes, seed)
-            self.__dict__.pop("feature_names_in_", None)
-        return cells._replace(embedding=embedding), embedder
-
-    def _read(self, X: Any, y: Any, batch: Any, *, labelled: bool) -> Cells:
+    def _read(self, X: Any, y: Any, batch: Any, *, labelled: bool = False) -> Cells:
         check_is_fitted(self)
-        if X is None:
-            if batch is not None:
-                raise ValueError("batch was given without X. Pass both, or neither for the fitted cells.")
-            if self._cells is None:
-                raise ValueError("A loaded model holds no training cells. Pass the cells as X.")
-            return (
-                self._cells
-                if y is None
-                else self._cells._replace(labels=as_labels(y, len(self._cells.embedding)))
-            )
-        if not is_anndata(X):
-            embedding = self._array(X, reset=False)
-            cells = self._annotate(X, len(embedding), y, batch, labelled=labelled)
-            if batch is None and len(self.batches_) > 1:
-                raise ValueError(
-                    f"The model was fitted on {len(self.batches_)} batches: pass batch= for these cells too."
-                )
-            batches = cells.batches._replace(names=list(self.batches_)) if batch is None else cells.batches
-            return cells._replace(embedding=embedding, batches=batches)
-        cells = self._annotate(
-            X,
-            X.n_obs,
-            y,
-            batch,
-            labelled=labelled and (y is not None or self.label_key in list(X.obs.columns)),
+        labelled = labelled or self._reference.label_names is not None
+        if X is not None:
+            return read_later(self, self._embedder, X, y, batch, labelled=labelled)
+        if batch is not None:
+            raise ValueError("batch was given without X. Pass both, or neither for the fitted cells.")
+        if (cells := self._cells) is None:
+            raise ValueError("A loaded model holds no training cells. Pass the cells as X.")
+        return (
+            cells._replace(labels=as_labels(y, len(cells.embedding))) if labelled and y is not None else cells
         )
-        embedding = (
-            self._embedder.embed(X, self.use_rep) if self._embedder else stored_embedding(X, self.use_rep)
+
+    def _aligned(self, X: Any, y: Any, batch: Any) -> Any:
+        cells = self._read(X, y, batch)
+        aligned = self._map(cells).aligned()
+        # scikit-learn finds an index only on a DataFrame that was just passed, and keeps one that is there.
+        output = getattr(self, "_sklearn_output_config", {}).get(
+            "transform", get_config()["transform_output"]
         )
-        if embedding.shape[1] != self.n_features_in_:
-            raise ValueError(
-                f"X has {embedding.shape[1]} features, but {type(self).__name__} is expecting "
-                f"{self.n_features_in_} features as input. Embed these cells as the fitted ones were."
-            )
-        return cells._replace(embedding=embedding)
-
-    def _array(self, X: Any, *, reset: bool) -> Any:
-        if not is_lazy(X):
-            # Finite values are checked later, in blocks.
-            X = validate_data(self, X, reset=reset, dtype=(np.float64, np.float32), ensure_all_finite=False)
-            return as_embedding(X, "X")
-        return validate_data(self, as_embedding(X, "X"), reset=reset, skip_check_array=True)
-
-    def _annotate(self, X: Any, n_cells: int, y: Any, batch: Any, *, labelled: bool) -> Cells:
-        """The batches and labels of `X`, with no embedding yet."""
-        if is_anndata(X):
-            if n_cells == 0:
-                raise ValueError("The AnnData has no cells.")
-            batch = batch_columns(X, self.batch_key) if batch is None else batch
-            if labelled and y is None and self.label_key is not None:
-                y = obs_column(X, self.label_key, "label_key")
-        batches = Factor(np.zeros(n_cells, np.int32), [0]) if batch is None else as_batches(batch, n_cells)
-        return Cells(None, batches, as_labels(y, n_cells) if labelled and y is not None else None)
-
-    def _mapping(self, X: Any, y: Any, batch: Any, draws: int | None = None) -> Mapping:
-        if draws is not None and (not isinstance(draws, Integral) or draws < 1):
-            raise ValueError(f"n_draws must be an integer of at least 1; got {draws!r}.")
-        return self._map(
-            self._read(X, y, batch, labelled=self.matching == "labels"), redraw=draws is not None
+        return (
+            pd.DataFrame(np.asarray(aligned), cells.row_names, copy=False) if output == "pandas" else aligned
         )
+
+    def _redrawable(self, X: Any, batch: Any, n_draws: int) -> Mapping:
+        if not isinstance(n_draws, Integral) or n_draws < 1:
+            raise ValueError(f"n_draws must be an integer of at least 1; got {n_draws!r}.")
+        return self._map(self._read(X, None, batch), redraw=True)
 
     def _map(self, cells: Cells, *, redraw: bool = False) -> Mapping:
         names = self._reference.label_names
@@ -403,6 +344,7 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 

@@ -1,15 +1,19 @@
 """Find an AnnData's embedding, and put later ones in the same axes."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
+from gbalign.alignment.sketch import read_rows
 from gbalign.estimators import cells_pca
 from gbalign.estimators.annotated import listing, representation
 from gbalign.estimators.cells_expression import Expression, Projection, project
-from gbalign.estimators.cells_input import as_embedding
+from gbalign.estimators.cells_input import as_embedding, is_lazy
+from gbalign.exceptions import DataWarning
 
 _PCA_KEYS = ("X_pca", "pca")
+_SAMPLE, _ASTRAY = 500, 0.1
 
 
 class Embedder:
@@ -28,6 +32,8 @@ class Embedder:
     @classmethod
     def fit(cls, adata: Any, use_rep: str | None, codes: np.ndarray, seed: int) -> tuple["Embedder", Any]:
         """The embedder for `adata`, and its embedding."""
+        if use_rep is not None and not isinstance(use_rep, str):
+            raise ValueError(f"use_rep must be 'X' or a key of adata.obsm: {listing(adata.obsm)}.")
         key = use_rep or _pca_key(adata)
         if key is None:
             source = cells_pca.Source.of(adata)
@@ -60,39 +66,50 @@ class Embedder:
         """The projection, or an error that says why there is none."""
         if self.projection is None:
             raise ValueError(
-                f"{purpose} needs the reference's loadings, and its expression does not reproduce "
-                f"obsm[{self.key!r}] by any usual PCA. Run scanpy.pp.pca on the reference's X and fit "
+                f"{purpose} needs the reference's loadings, and it has no expression that reproduces "
+                f"obsm[{self.key!r}]. Run scanpy.pp.pca on the reference's X and fit "
                 "again, or fit without a stored PCA."
             )
         return self.projection
 
     def embed(self, adata: Any, use_rep: str | None) -> Any:
         """The embedding of `adata` in the fitted axes."""
-        key = (
-            None
-            if self.key is None
-            else self.key
-            if self.key in adata.obsm
-            else None
-            if use_rep
-            else _pca_key(adata)
-        )
+        key = self.key
+        if key is not None and key not in adata.obsm:
+            key = _pca_key(adata) if key in _PCA_KEYS or not use_rep else None
         if key is not None:
-            signature = _signature(adata)
-            own_pca = (
-                key in _PCA_KEYS
-                and signature is not None
-                and not np.array_equal(signature, np.asarray(self.signature))
-            )
-            # A PCA computed on the query alone has other axes.
-            if not (own_pca and adata.X is not None and self.projection is not None):
-                return _stored(adata, key)
-        elif self.key is not None and (adata.X is None or adata.n_vars == 0):
+            stored = _stored(adata, key)
+            if key not in _PCA_KEYS or not self._has_own_axes(adata, stored):
+                return stored
+        elif self.key is not None and (adata.n_vars == 0 or adata.X is None):
             raise ValueError(
                 f"The model was fitted on obsm[{self.key!r}]. This AnnData has neither that nor expression "
-                f"to project; its obsm has {listing(adata.obsm)}."
+                f"to project; its obsm has {listing(adata.obsm)}. Add one of the two."
             )
         return _project(self.require_projection(f"Mapping cells that lack obsm[{self.key!r}]"), adata)
+
+    def _has_own_axes(self, adata: Any, stored: Any) -> bool:
+        """Whether `stored` is a PCA of these cells alone, in place of which their genes can be projected."""
+        if adata.n_vars == 0 or (self._pending is not None and _begin_alike(self._pending[1], stored)):
+            return False
+        if (signature := _signature(adata)) is not None:
+            suspect = self.signature is None or not np.array_equal(signature, self.signature)
+        else:
+            suspect = not is_lazy(stored) and _is_whole_pca(stored)
+        if not suspect or adata.X is None or self.projection is None:
+            return False
+        if stored.shape[1] != len(self.projection.intercept):
+            return True
+        # It may yet be the PCA that the fitted cells were taken from.
+        expression = Expression.of(adata)
+        rows = np.unique(np.linspace(0, len(stored) - 1, _SAMPLE).astype(int))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)  # the projection itself will say it
+            projected = project(self.projection, expression._replace(values=expression.rows(rows)))
+        (sample,) = read_rows(stored, [rows])
+        # An axis that is flipped or swapped is far out, however small it is beside the rest.
+        astray = np.var(projected - sample, axis=0) > np.var(sample, axis=0)
+        return bool(np.average(astray, weights=sample.std(axis=0) + 1e-300) > _ASTRAY)
 
     def state(self) -> dict[str, Any]:
         projection = None if self.projection is None else self.projection._asdict()
@@ -139,6 +156,16 @@ def _stored(adata: Any, key: str) -> Any:
 
 def _pca_key(adata: Any) -> str | None:
     return next((key for key in _PCA_KEYS if key in adata.obsm), None)
+
+
+def _begin_alike(first: Any, second: Any) -> bool:
+    return first.shape == second.shape and np.array_equal(np.asarray(first[:10]), np.asarray(second[:10]))
+
+
+def _is_whole_pca(scores: np.ndarray) -> bool:
+    """Whether the scores are centred, as a PCA's are over all its cells and not over some of them."""
+    leading = scores[:, :5].astype(np.float64)
+    return bool(np.all(np.abs(leading.mean(axis=0)) < 1e-3 * leading.std(axis=0)))
 
 
 def _signature(adata: Any) -> np.ndarray | None:

@@ -1,6 +1,5 @@
 """The link between expression and its principal components: to embed cells, and to correct their genes."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from gbalign.estimators.annotated import listing
-from gbalign.estimators.cells_input import check_finite, is_lazy
-from gbalign.exceptions import DataWarning
+from gbalign.estimators.cells_input import check_finite, is_lazy, warn_of_data
 
 _BLOCK = 2**24  # values made dense at once
 _MAX_LOG = 30  # no logarithm of a count is larger
@@ -33,6 +31,7 @@ class Expression(NamedTuple):
 
     values: Any  # dense, sparse, backed or lazy
     genes: pd.Index
+    moments: np.ndarray | None  # (2, n_genes) the mean and deviation that scanpy records when it scales
 
     @classmethod
     def of(cls, adata: Any) -> "Expression":
@@ -41,7 +40,12 @@ class Expression(NamedTuple):
                 "The AnnData has no expression in X to embed. Set use_rep to a key of its obsm: "
                 f"{listing(adata.obsm)}."
             )
-        return cls(adata.X, pd.Index(np.asarray(adata.var_names).astype(str)))
+        moments = None
+        if all(name in adata.var.columns and adata.var[name].dtype.kind == "f" for name in ("mean", "std")):
+            moments = np.array([np.asarray(adata.var[name]) for name in ("mean", "std")], dtype=np.float64)
+            moments[1, moments[1] == 0] = 1
+            moments = moments if np.isfinite(moments).all() else None
+        return cls(adata.X, pd.Index(np.asarray(adata.var_names).astype(str)), moments)
 
     def rows(self, rows: slice | np.ndarray) -> Any:
         """Some rows, in memory: dense or CSR."""
@@ -85,11 +89,13 @@ class _Reading(NamedTuple):
     stage: str
     columns: np.ndarray  # of the AnnData
     found: np.ndarray  # (n_genes,) which of the projection's genes those are
+    moments: np.ndarray  # (2, n_found) those that turn scaled values back into logarithms
 
     @classmethod
     def of(cls, projection: Projection, expression: Expression) -> "_Reading":
         stage = "raw" if "raw" in projection.stages else expression.stage()
-        if stage not in projection.stages:
+        undone = stage == "scaled" and expression.moments is not None
+        if stage not in projection.stages and not undone:
             raise ValueError(
                 f"adata.X looks like {stage} values, which cannot be brought to the reference's scale. "
                 f"Pass {' or '.join(projection.stages)} values."
@@ -98,7 +104,7 @@ class _Reading(NamedTuple):
         columns = genes.get_indexer(_numbered(pd.Index(projection.genes)))
         found = columns >= 0
         weight = np.sum(projection.loadings**2, axis=1)
-        lacking = weight[~found].sum() / weight.sum()
+        lacking = weight[~found].sum() / (weight.sum() or 1)
         problem = (
             f"{np.sum(~found):,} of the reference's {len(found):,} genes are not in adata.var_names "
             f"({listing(projection.genes[~found], 3)}), and they carry {lacking:.0%} of the loadings."
@@ -109,24 +115,29 @@ class _Reading(NamedTuple):
                 f"{listing(expression.genes[:3])}."
             )
         if lacking > 0.1:
-            warnings.warn(
-                f"{problem} They are taken to be at the reference's mean.", DataWarning, stacklevel=2
-            )
-        return cls(projection, stage, columns[found], found)
+            warn_of_data(f"{problem} They are taken to be at the reference's mean.")
+        # Without a record of their own, scaled values are taken to be on the reference's scale.
+        moments = np.array([projection.mean, projection.std])[:, found]
+        if undone and expression.moments is not None:
+            moments = expression.moments[:, columns[found]]
+        return cls(projection, stage, columns[found], found, moments)
 
     def scores(self, block: Any) -> np.ndarray:
         projection, found = self.projection, self.found
         values = logarithms(_in_memory(block), self.columns, self.stage, projection.target_sum)
-        if self.stage != "scaled":
-            values = ((values - projection.mean[found]) / projection.std[found]).clip(*projection.bounds)
+        if self.stage == "scaled":
+            values = values * self.moments[1] + self.moments[0]
+        values = ((values - projection.mean[found]) / projection.std[found]).clip(*projection.bounds)
         return values @ projection.loadings[found] + projection.intercept
 
-    def corrected(self, block: Any, moves: np.ndarray) -> Any:
-        projection, found = self.projection, self.found
-        change = (
-            moves @ projection.loadings[found].T * (1 if self.stage == "scaled" else projection.std[found])
-        )
-        values = logarithms(block, self.columns, self.stage, projection.target_sum) + change
+    def directions(self) -> np.ndarray:
+        """(n_dims, n_found): the least change in the genes that moves each score by one."""
+        directions = np.linalg.pinv(self.projection.loadings, rtol=1e-8) * self.projection.std
+        return directions[:, self.found] / (self.moments[1] if self.stage == "scaled" else 1)
+
+    def corrected(self, block: Any, moves: np.ndarray, directions: np.ndarray) -> Any:
+        projection = self.projection
+        values = logarithms(block, self.columns, self.stage, projection.target_sum) + moves @ directions
         if self.stage in ("counts", "log"):
             values = np.maximum(values, 0)
         if self.stage == "counts":
@@ -165,5 +176,8 @@ def project(projection: Projection, expression: Expression) -> Any:
 def correct(projection: Projection, expression: Expression, moves: np.ndarray) -> Any:
     """The expression, with each cell moved by `moves` along the loadings. Sparse input gives CSR."""
     reading = _Reading.of(projection, expression)
-    blocks = [reading.corrected(expression.rows(rows), moves[rows]) for rows in _blocks(expression)]
+    directions = reading.directions()
+    blocks = [
+        reading.corrected(expression.rows(rows), moves[rows], directions) for rows in _blocks(expression)
+    ]
     return sparse.vstack(blocks, format="csr") if sparse.issparse(blocks[0]) else np.vstack(blocks)

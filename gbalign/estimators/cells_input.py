@@ -1,6 +1,8 @@
 """Check and convert what users pass to the cell estimator: embeddings, batches and labels."""
 
+import inspect
 import sys
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +10,7 @@ import pandas as pd
 from scipy.sparse import issparse
 
 from gbalign.estimators.annotated import listing, obs_column
+from gbalign.exceptions import DataWarning
 
 MAX_DIMS = 1024
 MAX_BATCHES = 2000
@@ -27,6 +30,15 @@ class Cells(NamedTuple):
     embedding: Any  # (n_cells, n_dims) float32 or float64: a NumPy array, or a Dask array of whole rows
     batches: Factor
     labels: Factor | None
+    row_names: pd.Index | None
+
+
+def warn_of_data(message: str) -> None:
+    """Warn at the caller's own line. Python shows a warning once for each line, so ours would hide repeats."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("gbalign", "sklearn"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DataWarning, stacklevel=level)
 
 
 def is_lazy(data: Any) -> bool:
@@ -49,6 +61,8 @@ def as_embedding(data: Any, source: str) -> Any:
     if is_lazy(data):
         if np.isnan(data.shape).any():
             raise ValueError(f"{source} has chunks of unknown size. Call compute_chunk_sizes() on it first.")
+        if data.dtype.kind not in "biuf":
+            raise ValueError(f"{source} must hold real numbers only; it holds {data.dtype}.")
         data = data.rechunk({1: -1})
         if issparse(data._meta):
             data = data.map_blocks(lambda block: block.toarray(), meta=np.empty((0, 0), data.dtype))
@@ -153,10 +167,10 @@ def _text(name: Any) -> Any:
 
 
 def _table(values: Any, n_cells: int, argument: str) -> pd.DataFrame:
-    if isinstance(values, str) or not hasattr(values, "__len__"):
+    if isinstance(values, str | bytes | dict | set) or not hasattr(values, "__len__"):
         raise ValueError(
-            f"{argument} must hold one value for each cell; got {values!r}. To name a column of an AnnData, "
-            "set batch_key or label_key."
+            f"{argument} must hold one value for each cell; got {values!r:.60}. To name a column of an "
+            "AnnData, set batch_key or label_key."
         )
     table = pd.DataFrame(
         values if isinstance(values, pd.DataFrame | pd.Series | pd.Categorical | list) else np.asarray(values)

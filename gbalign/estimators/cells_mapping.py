@@ -1,6 +1,5 @@
 """Apply a fitted integration to cells: those of its own batches, and new batches."""
 
-import warnings
 from collections.abc import Iterator
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -15,8 +14,7 @@ from gbalign.alignment.maps import BatchMap, Frame, apply_maps, stack_maps
 from gbalign.alignment.procrustes import Consensus, Landmarks, Similarity, average
 from gbalign.alignment.sketch import Sketch, cells_per_batch, choose_rows, read_rows
 from gbalign.estimators.annotated import listing
-from gbalign.estimators.cells_input import Factor, check_finite, is_lazy, locate
-from gbalign.exceptions import DataWarning
+from gbalign.estimators.cells_input import Factor, check_finite, is_lazy, locate, warn_of_data
 
 _POOR_MATCH = 0.6
 
@@ -44,18 +42,21 @@ def draw_sketch(
 
 def warn_of_poor_matches(names: list[Any], matched: np.ndarray, apart: np.ndarray, by_labels: bool) -> None:
     """Say which batches were left `apart`, or else whether the rest match poorly."""
-    if by_labels:
-        advice = "If they do share cell types, give those the same labels in each batch."
-    else:
-        advice = "If they do share cell types, or each has a PCA of its own, label some cells and use matching='labels'."
+    advice = (
+        "If they do share cell types, give those the same labels in each batch."
+        if by_labels
+        else "If they do share cell types, or each has a PCA of its own, label some cells and use "
+        "matching='labels'."
+    )
     if apart.any():
         which = listing([name for name, left in zip(names, apart, strict=True) if left], 10)
         message = f"No population in common with the other batches was found for {which}: left apart."
     elif matched.mean() < _POOR_MATCH:
-        message = f"The batches match poorly: on average {matched.mean():.0%} of a batch's cells have a counterpart."
+        share = f"{matched.mean():.0%}"
+        message = f"The batches match poorly: on average {share} of a batch's cells have a counterpart."
     else:
         return
-    warnings.warn(f"{message} {advice}", DataWarning, stacklevel=4)
+    warn_of_data(f"{message} {advice}")
 
 
 class Mapping(NamedTuple):

@@ -1,42 +1,40 @@
 """Compute a PCA of an AnnData's expression, or recover the loadings of the one that it has."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from sklearn.linear_model import RidgeCV
 from sklearn.utils.extmath import randomized_svd
 
 from gbalign.alignment.sketch import cells_per_batch, choose_rows, read_rows
 from gbalign.estimators.cells_expression import Expression, Projection, logarithms, size_factors
 
-_N_DIMS, _N_GENES, _CLIP, _TARGET_SUM = 50, 2000, 10.0, 1e4
-_UNBOUNDED = np.array([-np.inf, np.inf])
+_N_DIMS, _N_GENES, _TARGET_SUM = 50, 2000, 1e4
+_CLIPPED, _UNBOUNDED = np.array([-10.0, 10.0]), np.array([-np.inf, np.inf])
 _MAX_VALUES = 2**25  # of expression held densely to recover loadings
-_TOLERANCE = 0.25  # the relative error at which recovered loadings no longer stand for the embedding
+_EXACT = 0.02  # the relative error below which a recipe is the one that made the embedding
+_TOLERANCE = 0.7  # that, on cells left out, past which a regression no longer stands for it
+_REGRESSION_CELLS, _FEW_GENES = 4000, 500
 
 
 class Source(NamedTuple):
     """What an AnnData records of its expression and its PCA."""
 
     expression: Expression
-    var: dict[str, np.ndarray]  # those of highly_variable, mean and std that it has
+    flagged: np.ndarray | None  # the columns of the highly variable genes, if any are marked
     loadings: np.ndarray | None
 
     @classmethod
     def of(cls, adata: Any, key: str | None = None) -> "Source":
-        var = {
-            name: np.asarray(adata.var[name])
-            for name in ("highly_variable", "mean", "std")
-            if name in adata.var.columns
-        }
+        flags = np.asarray(adata.var["highly_variable"] if "highly_variable" in adata.var.columns else False)
+        flagged = np.flatnonzero(flags) if flags.dtype == bool and flags.any() else None
         # scanpy calls the loadings of X_pca "PCs", and those of any other PCA by its own key.
         name = "PCs" if key == "X_pca" else key
-        return cls(Expression.of(adata), var, np.asarray(adata.varm[name]) if name in adata.varm else None)
-
-    def flagged(self) -> np.ndarray | None:
-        """The columns of the highly variable genes, if any are marked."""
-        flags = self.var.get("highly_variable")
-        return np.flatnonzero(flags) if flags is not None and flags.dtype == bool and flags.any() else None
+        return cls(
+            Expression.of(adata), flagged, np.asarray(adata.varm[name]) if name in adata.varm else None
+        )
 
 
 def identity(expression: Expression) -> Projection:
@@ -55,13 +53,15 @@ def compute(source: Source, codes: np.ndarray, seed: int) -> Projection:
     chosen = choose_rows(codes, None, cells_per_batch(codes.max() + 1), seed)
     rows = np.sort(np.concatenate(list(chosen.values())))
     block = expression.rows(rows)
-    columns = source.flagged()
+    columns = source.flagged
     if columns is None:
         columns = _variable_genes(block, codes[rows], stage)
     blank = _blank(source, block, columns, stage)
     values = logarithms(block, columns, stage, blank.target_sum)
     if stage != "scaled":
-        blank, values = _standardise(blank, values)
+        blank, values = _standardise(blank, values, _CLIPPED)
+    elif "raw" in blank.stages:
+        blank, values = _centre(blank, values)
     centre = values.mean(axis=0)
     values -= centre
     # Rows in a fixed order, so that shuffled cells give the same components.
@@ -72,47 +72,73 @@ def compute(source: Source, codes: np.ndarray, seed: int) -> Projection:
 
 
 def recover(source: Source, embedding: Any) -> Projection | None:
-    """The projection that reproduces a stored PCA from the expression, or None if no usual recipe does."""
+    """The projection that reproduces a stored embedding from the expression, or None if none does."""
     expression, stored = source.expression, source.loadings
     n_cells, n_genes = expression.values.shape
-    if stored is not None and stored.shape[1] >= embedding.shape[1]:
-        columns = np.flatnonzero(np.any(stored != 0, axis=1))
+    if stored is not None and stored.shape[1] >= embedding.shape[1] and np.nan_to_num(stored).any():
+        columns = np.flatnonzero(np.nan_to_num(stored).any(axis=1))
         stored = stored[columns, : embedding.shape[1]].astype(np.float64)
     else:
-        flagged = source.flagged()
-        columns, stored = np.arange(n_genes) if flagged is None else flagged, None
-    rows = np.unique(np.linspace(0, n_cells - 1, max(_MAX_VALUES // max(len(columns), 1), 2)).astype(int))
+        columns, stored = np.arange(n_genes) if source.flagged is None else source.flagged, None
+    rows = np.unique(np.linspace(0, n_cells - 1, max(_MAX_VALUES // len(columns), 2)).astype(int))
     stage, block = expression.stage(), expression.rows(rows)
     (scores,) = read_rows(embedding, [rows])
     centred = scores - scores.mean(axis=0)
+    if not (spread := np.sqrt(np.mean(centred**2))):
+        return None
 
-    def recipes() -> Any:
-        blank = _blank(source, block, columns, stage)
-        totals = (
-            [_TARGET_SUM, float(np.median(size_factors(block, 1.0)))]
-            if stage == "counts"
-            else [blank.target_sum]
-        )
-        for total in totals:
-            values = logarithms(block, columns, stage, total)
-            yield blank._replace(target_sum=total), values
-            if stage != "scaled":
-                for bounds in (np.array([-_CLIP, _CLIP]), _UNBOUNDED):
-                    yield _standardise(blank._replace(target_sum=total), values, bounds)
-        if stage == "counts":
-            yield blank._replace(stages=["raw"]), logarithms(block, columns, "raw", 1.0)
-
-    best, least = None, _TOLERANCE
-    for blank, values in recipes():
+    candidates: list[tuple[float, Projection, np.ndarray]] = []
+    for blank, values in _recipes(source, block, columns, stage):
         # Principal axes are also the regression of the genes on the scores.
-        loadings = stored if stored is not None else values.T @ np.linalg.pinv(centred).T
+        loadings = stored if stored is not None else values.T @ np.linalg.pinv(centred, rtol=1e-6).T
         errors = scores - values @ loadings
-        error = np.linalg.norm(errors - errors.mean(axis=0)) / (np.linalg.norm(centred) + 1e-300)
-        if error < least:
-            best, least = blank._replace(loadings=loadings, intercept=errors.mean(axis=0)), error
-        if least < 1e-3:
-            break
-    return best
+        error = np.sqrt(errors.var(axis=0).mean()) / spread
+        if error < _EXACT:
+            return blank._replace(loadings=loadings, intercept=errors.mean(axis=0))
+        candidates.append((error, blank, values[:: -(-len(rows) // _REGRESSION_CELLS)].copy()))
+        # With many genes, only the nearest recipe is worth a regression.
+        candidates = sorted(candidates, key=lambda item: item[0])[: 1 if len(columns) > _FEW_GENES else None]
+
+    # Cells taken from a larger PCA, and whitened scores, are still linear in the genes.
+    scores = scores[:: -(-len(rows) // _REGRESSION_CELLS)]
+    fits = [_regress(blank, values, scores) for _, blank, values in candidates]
+    error, best = min(fits, key=lambda fit: fit[0])
+    return best if error < _TOLERANCE * spread else None
+
+
+def _recipes(
+    source: Source, block: Any, columns: np.ndarray, stage: str
+) -> Iterator[tuple[Projection, np.ndarray]]:
+    """The usual ways to prepare expression for a PCA, each with the values that it gives."""
+    blank, moments = _blank(source, block, columns, stage), source.expression.moments
+    totals = [blank.target_sum, *([float(np.median(size_factors(block, 1.0)))] if stage == "counts" else [])]
+    for total in totals:
+        plain, values = blank._replace(target_sum=total), logarithms(block, columns, stage, total)
+        if "scaled" in plain.stages:
+            yield plain, values
+            return
+        yield _centre(plain, values)
+        if stage != "scaled":
+            for known in (None, *([] if moments is None else [moments[:, columns]])):
+                for bounds in (_CLIPPED, _UNBOUNDED):
+                    yield _standardise(plain, values, bounds, known)
+    if stage == "counts" or blank.stages == ["raw"]:
+        raw, values = blank._replace(stages=["raw"]), logarithms(block, columns, "raw", 1.0)
+        yield _standardise(raw, values, _UNBOUNDED)
+        if stage == "counts":
+            yield _centre(raw, values)
+
+
+def _regress(blank: Projection, values: np.ndarray, scores: np.ndarray) -> tuple[float, Projection]:
+    """The ridge regression of the scores on the genes, and its RMS error on cells left out."""
+    size = np.sum(values.var(axis=0))
+    if len(values) < 3 or not size:
+        return np.inf, blank
+    ridge = RidgeCV(alphas=size * np.logspace(-6, 0, 4)).fit(values, scores)
+    loadings = ridge.coef_.reshape(scores.shape[1], -1).T
+    return np.sqrt(-ridge.best_score_), blank._replace(
+        loadings=loadings, intercept=np.ravel(ridge.intercept_)
+    )
 
 
 def _blank(source: Source, block: Any, columns: np.ndarray, stage: str) -> Projection:
@@ -129,22 +155,28 @@ def _blank(source: Source, block: Any, columns: np.ndarray, stage: str) -> Proje
             if totals.std() < 0.01 * totals.mean()
             else blank
         )
-    if stage == "scaled" and {"mean", "std"} <= source.var.keys():
-        mean, std = (source.var[name][columns].astype(np.float64) for name in ("mean", "std"))
+    if stage == "scaled" and source.expression.moments is not None:
+        mean, std = source.expression.moments[:, columns]
         peak = float(abs(block).max())
         bounds = np.array([-peak, peak]) if peak == round(peak) else _UNBOUNDED
-        return blank._replace(
-            mean=mean, std=np.where(std > 0, std, 1), bounds=bounds, stages=["counts", "log", "scaled"]
-        )
+        return blank._replace(mean=mean, std=std, bounds=bounds, stages=["counts", "log", "scaled"])
     return blank._replace(stages=["raw"]) if stage == "scaled" else blank
 
 
+def _centre(blank: Projection, values: np.ndarray) -> tuple[Projection, np.ndarray]:
+    """Once centred, a gene that a query lacks counts as the mean and not as zero."""
+    return blank._replace(mean=values.mean(axis=0)), values - values.mean(axis=0)
+
+
 def _standardise(
-    blank: Projection, values: np.ndarray, bounds: np.ndarray | None = None
+    blank: Projection, values: np.ndarray, bounds: np.ndarray, moments: Any = None
 ) -> tuple[Projection, np.ndarray]:
-    mean, std = values.mean(axis=0), values.std(axis=0, ddof=min(len(values) - 1, 1))
-    std, bounds = np.where(std > 1e-12, std, 1), np.array([-_CLIP, _CLIP]) if bounds is None else bounds
-    return blank._replace(mean=mean, std=std, bounds=bounds), ((values - mean) / std).clip(*bounds)
+    if moments is None:
+        moments = values.mean(axis=0), values.std(axis=0, ddof=min(len(values) - 1, 1))
+    mean, std = moments[0], np.where(moments[1] > 1e-12, moments[1], 1)
+    stages = blank.stages if "raw" in blank.stages else ["counts", "log", "scaled"]
+    standardised = ((values - mean) / std).clip(*bounds)
+    return blank._replace(mean=mean, std=std, bounds=bounds, stages=stages), standardised
 
 
 def _variable_genes(block: Any, codes: np.ndarray, stage: str) -> np.ndarray:

@@ -39,9 +39,8 @@ def score(mapping: Mapping, labels: Factor | None, seed: int) -> float:
     rows = np.sort(np.random.default_rng(seed).permutation(len(mapping.codes))[:_SCORE_CELLS])
     (before,), codes = read_rows(mapping.embedding, [rows]), mapping.codes[rows]
     after = mapping._replace(embedding=before, codes=codes).aligned()
-    types = (
-        None if labels is None or not labels.names else np.where(labels.codes < 0, np.nan, labels.codes)[rows]
-    )
+    known = None if labels is None else labels.codes[rows]
+    types = None if known is None or np.sum(known >= 0) < 2 else np.where(known < 0, np.nan, known)
     kept = _neighbours_kept(before, after, codes) if types is None else label_purity(after, types)
     meetings = pd.Series(codes).groupby(np.zeros(len(rows)) if types is None else types).nunique()
     # Where no type is in two batches, there is nothing to mix.

@@ -1,15 +1,19 @@
 """Cells in two dimensions, coloured by a name or a number."""
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 from matplotlib.lines import Line2D
+from scipy.sparse import issparse
 
 from gbalign.alignment.sketch import read_rows
 from gbalign.estimators.annotated import is_anndata, obs_column, representation
+from gbalign.estimators.cells_input import MAX_DIMS, check_finite
 from gbalign.pl._style import axes_or_new, palette, plain
 
 _MISSING = "#c8c8c8"
@@ -32,8 +36,8 @@ def embedding(
     data : AnnData or array of shape (n_cells, n_dims)
         The cells. More than two dimensions are shown by their first two principal components.
     color : str or array of shape (n_cells,), optional
-        An ``obs`` column, or a value for each cell. Floats, such as the uncertainty, get a colour bar, and
-        anything else a legend.
+        An ``obs`` column, or a value for each cell. Floats, such as the uncertainty, get a colour bar, as
+        do integers with many values. Anything else gets a legend.
     basis : str, default="X_gbalign"
         The ``obsm`` key to draw, such as ``"X_pca"`` for the cells before integration, or ``"X_umap"``.
     title : str, optional
@@ -57,37 +61,43 @@ def embedding(
             )
         color, title = obs_column(data, color, "color"), color if title is None else title
     points = representation(data, basis, "basis") if is_anndata(data) else data
-    points = points if hasattr(points, "chunks") else np.asarray(points)
-    if points.ndim != 2 or points.shape[1] < 2:
+    if not hasattr(points, "chunks"):
+        points = points.toarray() if issparse(points) and points.shape[-1] <= MAX_DIMS else points
+        points = points if issparse(points) else np.asarray(points)
+    if points.ndim != 2 or not points.shape[0] or not 2 <= points.shape[1] <= MAX_DIMS:
         raise ValueError(
-            f"The embedding needs a row for each cell and at least two columns; its shape is {points.shape}."
+            f"The embedding needs a row for each cell and from 2 to {MAX_DIMS:,} columns; its shape is "
+            f"{points.shape}."
         )
+    if not isinstance(max_cells, Integral) or max_cells < 1:
+        raise ValueError(f"max_cells must be an integer of at least 1; got {max_cells!r}.")
     if color is not None and len(color) != len(points):
         raise ValueError(
             f"color has {len(color):,} values for {len(points):,} cells. Give one for each cell."
         )
     rows = np.random.default_rng(0).permutation(len(points))[:max_cells]
     (shown,) = read_rows(points, [rows])
+    check_finite(shown, "The embedding", None)
     name = plain(basis.removeprefix("X_")) if is_anndata(data) else "Dimension"
     if shown.shape[1] > 2:
         shown -= shown.mean(axis=0)
-        shown, name = shown @ np.linalg.eigh(shown.T @ shown)[1][:, :-3:-1], "Component"
+        axes = np.linalg.eigh(shown.T @ shown)[1][:, :-3:-1]
+        # A rule for the signs, so that pictures before and after are not mirror images.
+        shown, name = shown @ axes * np.sign(axes[np.abs(axes).argmax(axis=0), [0, 1]]), "Component"
 
     ax, (x, y) = axes_or_new(ax), shown.T
     style: dict[str, Any] = {"s": np.clip(12_000 / len(rows), 0.4, 16), "linewidths": 0, "rasterized": True}
     values = None if color is None else pd.Series(color)
     if values is None:
         ax.scatter(x, y, color=palette(1)[0], **style)
-    elif pd.api.types.is_float_dtype(values):
-        numbers = values.to_numpy(dtype=float, na_value=np.nan)[rows]
+    elif _is_measurement(values):
+        numbers = np.ma.masked_invalid(values.to_numpy(dtype=float, na_value=np.nan)[rows])
         # A few outliers would take the whole colour scale.
-        top = np.nanquantile(numbers, 0.99) if np.isfinite(numbers).any() else None
-        ax.figure.colorbar(
-            ax.scatter(x, y, c=numbers, vmax=top, cmap="viridis", **style),
-            ax=ax,
-            extend="max",
-            shrink=0.8,
-        )
+        top = np.quantile(numbers.compressed(), 0.99) if numbers.count() else None
+        top = top if top is not None and top > numbers.min() else None
+        cmap = colormaps["viridis"].with_extremes(bad=_MISSING)
+        dots = ax.scatter(x, y, c=numbers, vmax=top, cmap=cmap, plotnonfinite=True, **style)
+        ax.figure.colorbar(dots, ax=ax, extend="max", shrink=0.8)
     else:
         codes, names = pd.factorize(values, sort=True)
         colours = to_rgba_array([*palette(len(names)), _MISSING])
@@ -95,6 +105,12 @@ def embedding(
         _legend(ax, [*names, *["(missing)"] * bool((codes < 0).any())], colours)
     ax.set(xlabel=f"{name} 1", ylabel=f"{name} 2", xticks=[], yticks=[], title=plain(title) if title else "")
     return ax
+
+
+def _is_measurement(values: pd.Series) -> bool:
+    if pd.api.types.is_integer_dtype(values):
+        return bool(values.nunique() > _LEGEND_LIMIT)
+    return bool(pd.api.types.is_float_dtype(values))
 
 
 def _legend(ax: Axes, names: list[Any], colours: np.ndarray) -> None:

@@ -1,0 +1,182 @@
+"""Queries that bring only expression, and corrected expression."""
+
+import pickle
+
+import anndata
+import numpy as np
+import pytest
+import scanpy as sc
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from sklearn.decomposition import PCA
+
+import gbalign
+from gbalign import GradientBridgedProcrustes, metrics
+from gbalign.exceptions import DataWarning
+
+
+def dense(values):
+    return values.toarray() if sparse.issparse(values) else values
+
+
+def at_stage(counts, stage, target_sum=1e4):
+    """What scanpy's normalize_total, log1p and scale give, without compiling them."""
+    adata = counts.copy()
+    if stage != "counts":
+        values = dense(adata.X).astype(float)
+        totals = values.sum(axis=1, keepdims=True)
+        values = np.log1p(values / totals * (target_sum or np.median(totals)))
+        if stage == "scaled":
+            adata.var["mean"], adata.var["std"] = mean, std = values.mean(axis=0), values.std(axis=0, ddof=1)
+            values = ((values - mean) / std).clip(-10, 10)
+        adata.X = values if stage == "scaled" else sparse.csr_matrix(values)
+    return adata
+
+
+def with_pca(counts, stage, stored=None, target_sum=1e4):
+    """A PCA of the variable genes at `stage`. With `stored`, X is at that stage and has no loadings."""
+    adata = at_stage(counts, stage, target_sum)
+    adata.var["highly_variable"] = np.arange(adata.n_vars) % 9 > 0
+    sc.pp.pca(adata, 8)
+    if stored is None:
+        return adata
+    bare = at_stage(counts, stored, target_sum)
+    bare.var["highly_variable"], bare.obsm["X_pca"] = adata.var["highly_variable"], adata.obsm["X_pca"]
+    return bare
+
+
+REFERENCES = {
+    "scaled": lambda counts: with_pca(counts, "scaled"),
+    "log": lambda counts: with_pca(counts, "log"),
+    "log to the median": lambda counts: with_pca(counts, "log", target_sum=None),
+    "counts without loadings": lambda counts: with_pca(counts, "scaled", "counts"),
+    "counts to the median": lambda counts: with_pca(counts, "log", "counts", None),
+    "log without loadings": lambda counts: with_pca(counts, "scaled", "log"),
+    "counts without a PCA": lambda counts: counts,
+    "scaled without a PCA": lambda counts: at_stage(counts, "scaled"),
+}
+
+
+@pytest.mark.parametrize("kind", REFERENCES)
+def test_expression_alone_lands_where_the_fitted_cells_did(counts, kind, tmp_path):
+    model = GradientBridgedProcrustes().fit(REFERENCES[kind](counts))
+    expected = model.transform()
+    model.save(path := tmp_path / "atlas.gbalign")
+    genes = np.random.default_rng(0).permutation(counts.n_vars)
+    for stage in ("counts", "log", "scaled"):
+        query = at_stage(counts, stage, None if "median" in kind else 1e4)[:50, genes]
+        for fitted in (model, gbalign.load(path)):
+            assert_allclose(fitted.transform(query), expected[:50], atol=1e-2)
+
+
+def relative_error(found, expected):
+    return np.linalg.norm(found - expected) / np.linalg.norm(expected - expected.mean(axis=0))
+
+
+@pytest.mark.parametrize("whiten", [False, True])
+def test_a_reference_taken_from_a_larger_pca_still_projects(counts, whiten):
+    adata = with_pca(counts, "scaled", "counts")
+    adata.obsm["X_pca"] /= adata.obsm["X_pca"].std(axis=0) if whiten else 1
+    new = (adata.obs["batch"] == "c").to_numpy()
+    model = GradientBridgedProcrustes().fit(adata[~new])
+    assert relative_error(model.transform(counts[new]), model.transform(adata[new])) < 0.02
+
+
+def test_a_real_batch_is_mapped_from_its_counts(real_data):
+    adata = anndata.read_h5ad(real_data / "cells" / "cellbench.h5ad")
+    new = (adata.obs["batch"] == "dropseq").to_numpy()
+    model, query = GradientBridgedProcrustes().fit(adata[~new]), adata[new].copy()
+    del query.obsm["X_pca"]
+    gaps = np.linalg.norm(model.transform(query)[:, None] - model.transform(), axis=2)
+    types = np.asarray(adata.obs["cell_type"])
+    assert np.mean(types[~new][gaps.argmin(axis=1)] == types[new]) > 0.95
+
+
+@pytest.mark.parametrize("recorded", [False, True])
+@pytest.mark.parametrize("n_dims", [5, 8])
+def test_a_query_with_a_pca_of_its_own_is_projected(counts, recorded, n_dims):
+    new = (counts.obs["batch"] == "c").to_numpy()
+    model = GradientBridgedProcrustes().fit(with_pca(counts[~new], "scaled"))
+    query = at_stage(counts[new], "log")
+    expected = model.transform(query)
+    if recorded:
+        sc.pp.pca(query, n_dims)
+    else:
+        query.obsm["X_pca"] = PCA(n_dims).fit_transform(query.X.toarray())
+    assert_array_equal(model.transform(query), expected)
+
+
+def test_the_pca_that_the_reference_came_from_is_used_as_it_is(counts):
+    adata = with_pca(counts, "scaled", "counts")
+    model = GradientBridgedProcrustes().fit(adata[adata.obs["batch"] != "c"])
+    assert_array_equal(model.transform(adata), model.transform(adata.obsm["X_pca"], batch=adata.obs["batch"]))
+
+
+def test_genes_are_matched_by_name(counts):
+    adata = at_stage(counts, "log")
+    model = GradientBridgedProcrustes().fit(with_pca(counts, "log"))
+    expected = model.transform()
+    extra = anndata.AnnData(sparse.hstack([adata.X, adata.X[:, :3]], "csr"), obs=adata.obs)
+    extra.var_names = [*adata.var_names, "new gene", "gene 5", "gene 5"]
+    assert_allclose(model.transform(extra), expected, atol=1e-2)
+    # A gene that is missing stands at the reference's mean.
+    filled = adata.copy()
+    filled.X = np.where(np.arange(90) < 20, dense(adata.X).mean(axis=0), dense(adata.X))
+    with pytest.warns(DataWarning, match=r"17 of the reference's 80 genes.*'gene 1'"):
+        assert_allclose(model.transform(adata[:, 20:]), model.transform(filled), atol=1e-2)
+    adata.var_names = adata.var_names.str.upper()
+    with pytest.raises(ValueError, match=r"80 of the reference's 80 genes.*'GENE 0'"):
+        model.transform(adata)
+
+
+def test_a_few_markers_are_their_own_embedding(cells):
+    adata = anndata.AnnData(cells.obsm["X_pca"], obs=cells.obs)
+    model = GradientBridgedProcrustes().fit(adata)
+    expected = GradientBridgedProcrustes().fit_transform(cells)
+    assert_allclose(model.transform(adata[:, ::-1]), expected, atol=1e-9)
+    assert_allclose(model.corrected_expression(adata), expected, atol=1e-9)
+    with pytest.raises(ValueError, match=r"lacks these of the 6.*'0'"):
+        model.transform(adata[:, 1:])
+
+
+def test_an_embedding_that_the_genes_do_not_explain_cannot_be_projected(counts, cells, tmp_path):
+    adata = counts[:450].copy()
+    adata.obs["batch"], adata.obsm["X_pca"] = cells.obs["batch"].to_numpy(), cells.obsm["X_pca"]
+    model = GradientBridgedProcrustes().fit(adata)
+    model.save(tmp_path / "atlas.gbalign")
+    with pytest.raises(ValueError, match="needs the reference's loadings"):
+        model.transform(counts)
+    with pytest.raises(ValueError, match="Corrected expression needs the reference's loadings"):
+        model.corrected_expression(adata)
+
+
+def test_a_pickle_carries_the_loadings_and_not_the_expression(counts):
+    adata = with_pca(counts, "scaled")
+    model = GradientBridgedProcrustes().fit(adata)
+    assert b"AnnData" not in (data := pickle.dumps(model))
+    assert_array_equal(pickle.loads(data).transform(counts), model.transform(counts))
+
+
+@pytest.mark.parametrize("stage", ["counts", "log", "scaled"])
+def test_corrected_expression_is_in_the_units_of_the_input(counts, stage):
+    adata = with_pca(counts, "scaled", stage)
+    model = GradientBridgedProcrustes(reference="a").fit(adata)
+    corrected = model.corrected_expression(adata)
+    assert sparse.issparse(corrected) == sparse.issparse(adata.X)
+    assert corrected.dtype == adata.X.dtype
+    before, after, obs = dense(adata.X), dense(corrected), adata.obs
+    used, still = adata.var["highly_variable"].to_numpy(), (obs["batch"] == "a").to_numpy()
+    assert_array_equal(after[still], before[still])
+    assert_array_equal(after[:, ~used], before[:, ~used])
+    assert stage == "scaled" or after.min() >= 0
+    assert after.std() == pytest.approx(before.std(), rel=0.2)
+    mixing = [
+        metrics.batch_mixing(values[:, used], obs["batch"], obs["cell_type"]) for values in (before, after)
+    ]
+    assert mixing[1] > max(mixing[0] + 0.25, 0.7)
+
+
+def test_corrected_expression_has_the_aligned_scores(counts):
+    adata = with_pca(counts, "scaled")
+    model = GradientBridgedProcrustes().fit(adata)
+    assert_allclose(model.corrected_expression(adata) @ adata.varm["PCs"], model.transform(), atol=1e-3)
