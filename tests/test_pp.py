@@ -63,6 +63,7 @@ def test_the_result_can_be_written_whatever_the_batches_are_called(cells, tmp_pa
     assert list(stored.uns["gbalign"]["params"]["batch_key"]) == ["batch", "run"]
 
 
+@pytest.mark.filterwarnings("ignore:The argument use_rep is deprecated")
 def test_scanpy_finds_neighbours_in_the_result(cells):
     gbalign.pp.integrate(cells)
     # The default weights would compile UMAP, which takes longer than all these tests.

@@ -62,7 +62,7 @@ class BridgedEstimator(BaseEstimator):
             return int(check_random_state(source).randint(2**31 - 1))
         except ValueError as error:
             raise ValueError(
-                f"random_state must be an integer from 0 to 2**32 - 1, a NumPy generator or None; got {source!r}."
+                f"random_state must be an integer from 0 to 2**32 - 1, a generator or None; got {source!r}."
             ) from error
 
 

@@ -34,7 +34,7 @@ class Cells(NamedTuple):
 
 
 def warn_of_data(message: str) -> None:
-    """Warn at the caller's own line. Python shows a warning once for each line, so ours would hide repeats."""
+    """Warn at the user's own line, however deep the call."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("gbalign", "sklearn"):
         frame, level = frame.f_back, level + 1

@@ -4,10 +4,12 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from sklearn.linear_model import RidgeCV
 from sklearn.utils.extmath import randomized_svd
 
+from gbalign.alignment.maps import rows_by_batch
 from gbalign.alignment.sketch import cells_per_batch, choose_rows, read_rows
 from gbalign.estimators.cells_expression import Expression, Projection, logarithms, size_factors
 
@@ -189,16 +191,25 @@ def _variable_genes(block: Any, codes: np.ndarray, stage: str) -> np.ndarray:
         return np.sort(
             np.argsort(-variances)[: _N_GENES if variances.std() > 0.5 * variances.mean() else None]
         )
-    import anndata
-    import scanpy as sc
-
-    block = sparse.csr_matrix(block, dtype=np.float32)
-    if stage == "counts":
-        block = sparse.csr_matrix(block.multiply(1 / size_factors(block, _TARGET_SUM))).log1p()
+    block = sparse.csr_array(block, dtype=np.float64)
+    block = block.expm1() if stage == "log" else sparse.csr_array(block / size_factors(block, _TARGET_SUM))
     # Batches too small to rank genes are pooled.
     codes = np.where(np.bincount(codes)[codes] < 30, np.bincount(codes).argmax(), codes)
-    sample = anndata.AnnData(block)
-    sample.obs["batch"] = codes.astype(str)
-    sample.obs["batch"] = sample.obs["batch"].astype("category")
-    sc.pp.highly_variable_genes(sample, n_top_genes=_N_GENES, batch_key="batch")
-    return np.flatnonzero(sample.var["highly_variable"])
+    dispersions = pd.DataFrame([_dispersions(block[rows]) for rows in rows_by_batch(codes).values()])
+    votes = (dispersions.rank(axis=1, ascending=False) <= _N_GENES).sum()
+    return np.sort(np.lexsort([-dispersions.fillna(0).mean(), -votes])[:_N_GENES])
+
+
+def _dispersions(block: Any) -> np.ndarray:
+    """Each gene's log dispersion, standardised among genes of like mean (Satija et al. 2015). NaN if silent.
+
+    scanpy has this too, but its arguments and defaults differ between the releases that we support.
+    """
+    mean = block.mean(axis=0)
+    variance = (block * block).mean(axis=0) - mean**2
+    varies, result = variance > 1e-12 * mean**2, np.full(len(mean), np.nan)
+    if varies.any():
+        values = pd.Series(np.log(variance[varies] / mean[varies]))
+        alike = values.groupby(pd.cut(np.log1p(mean[varies]), 20, labels=False))
+        result[varies] = ((values - alike.transform("mean")) / alike.transform("std")).fillna(1)
+    return result

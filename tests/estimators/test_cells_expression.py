@@ -153,7 +153,8 @@ def test_an_embedding_that_the_genes_do_not_explain_cannot_be_projected(counts, 
 def test_a_pickle_carries_the_loadings_and_not_the_expression(counts):
     adata = with_pca(counts, "scaled")
     model = GradientBridgedProcrustes().fit(adata)
-    assert b"AnnData" not in (data := pickle.dumps(model))
+    data = pickle.dumps(model)
+    assert b"AnnData" not in data
     assert_array_equal(pickle.loads(data).transform(counts), model.transform(counts))
 
 
