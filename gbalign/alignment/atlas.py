@@ -28,7 +28,8 @@ _STEPS = 4  # more steps let populations on a continuum creep into each other
 _OUTLIER = 3.0  # cells beyond this many median squared distances from their cluster lose weight
 _SCALE_SD = 0.1  # of a batch's log scale, before seeing its cells
 _DETECTABLE = 5.0  # the least prior variance of an offset, in sampling variances of a typical centroid
-_OWN_FREQUENCY = 0.8  # below 1, or a batch's frequencies would absorb shifts inside a population
+# A batch's log frequencies count only beyond this, or they would absorb shifts inside a population.
+_SLACK = 0.5
 
 
 class Atlas(NamedTuple):
@@ -130,7 +131,8 @@ def fit_group(
     if problem.frozen is not None:
         # The atlas takes part as one more batch, the last, which does not move.
         maps, fixed = stack([start, Similarity.identity(1, n_dims)]), n_batches
-    free = (np.arange(len(maps.scale)) != fixed)[:, None]
+    # Against a batch that stays put, another must take on both their offsets.
+    freedom = (np.arange(len(maps.scale)) != fixed)[:, None] * (1 if fixed is None else np.sqrt(2))
 
     for step in range(_STEPS):
         last = step == _STEPS - 1
@@ -154,12 +156,13 @@ def fit_group(
 
         # Offsets too small to detect with these counts are not taken to be zero.
         typical_count = np.average(counts[:n_batches], weights=np.sqrt(counts[:n_batches]))
-        amplitude = np.sqrt(max(prior.excess, _DETECTABLE * variance / typical_count)) * shared * free
+        amplitude = np.sqrt(max(prior.excess, _DETECTABLE * variance / typical_count)) * shared * freedom
         offsets = smooth_offsets(placed, weights / variance, amplitude, gaps)
         consensus = np.einsum("bk,bkd->kd", counts / pooled, placed + offsets)
         centres = consensus - offsets
         expected = np.outer(census.sizes / census.sizes.sum(), pooled)
-        log_prior = np.log(pooled) + _OWN_FREQUENCY * np.log((counts + 0.5) / (expected + 0.5))
+        surplus = np.log((counts + 0.5) / (expected + 0.5))
+        log_prior = np.log(pooled) + surplus - surplus.clip(-_SLACK, _SLACK)
         cells = [BatchMap.of(maps, b).place(x) for b, x in enumerate(problem.cells)]
         own_pull = [None if last else leverage(old.memberships, pooled) for old in assigned]
         assigned = [

@@ -128,7 +128,7 @@ class _Search:
             ratio = np.sqrt(self.extent / self.target_extent)
             for start in (ranked[0][1], self._shift(self.target_mean - self.mean / ratio, ratio)):
                 found = self._turn(start)
-                # A turn can pair a few populations by chance: it must place nearly all, and do clearly better.
+                # A turn can pair a few populations by chance: it must place most, and do clearly better.
                 moved = self._moved(found)
                 if max(share_near(moved, reference), share_near(reference, moved)) > 0.8:
                     ranked.append((self._merit(found) - 0.05, found))
@@ -142,7 +142,7 @@ class _Search:
         return self.own.at(similarity.apply(self.own.centres[None])[0])
 
     def _merit(self, similarity: Similarity) -> float:
-        """The overlap, less a price for moving and turning: in many dimensions a turn can pair any populations."""
+        """The overlap, less a price for moving, and for turning: that can pair any populations."""
         own, moved = self.own, self._moved(similarity)
         travel = np.average(np.sum((moved.centres - own.centres) ** 2, axis=1), weights=own.counts)
         arms = (own.centres - self.mean) * np.sqrt(own.counts)[:, None]
@@ -181,9 +181,13 @@ def _warp(own: Cloud, reference: Cloud, radius2: float, travel: np.ndarray) -> n
     """
     gaps = squared_distances(own.centres, own.centres) / radius2
     warped, share = own.centres, own.counts / own.counts.sum()
+    # Among few dimensions, each is needed to tell populations apart.
+    spare = np.clip(len(travel) / 10 - 1, 0, 1)
     for length, discount in _WARP_STEPS:
         heading = travel + share @ (warped - own.centres)
-        view = np.eye(len(heading)) - discount * np.outer(heading, heading) / (heading @ heading + 1e-300)
+        view = np.eye(len(heading)) - spare * discount * np.outer(heading, heading) / (
+            heading @ heading + 1e-300
+        )
         pairs = mutual_pairs(
             own.at(warped @ view), reference.at(reference.centres @ view), radius2, anneal=True
         )

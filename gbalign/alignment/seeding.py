@@ -112,7 +112,7 @@ def _strangers(cloud: Cloud, centres: np.ndarray, radius2: float | None = None) 
     gaps = squared_distances(cloud.centres, centres).min(axis=1)
     if radius2 is None:
         radius2 = max(
-            3 * np.quantile(gaps, 0.25, weights=cloud.counts, method="inverted_cdf"), 0.2 * cloud.spread
+            5 * np.quantile(gaps, 0.25, weights=cloud.counts, method="inverted_cdf"), 0.3 * cloud.spread
         )
     return cloud.centres[(gaps > radius2 + 2 * cloud.spread / cloud.counts) & (cloud.counts >= 3)]
 
@@ -140,7 +140,8 @@ def _align_types(
         landmarks = prior.landmarks(means, weights, variance)
         maps = solve(landmarks, maps, counts.sum(axis=1), fixed, scale_pull=variance, max_iter=5)
         excess = excess_variance(maps.apply(means), weights, counts + 1e-12, variance)
-        prior = Prior(typical_angle(landmarks, maps), excess)
+        # Left unbounded, a poor fit would make a type of one cell count as much as one of thousands.
+        prior = Prior(typical_angle(landmarks, maps), min(excess, 0.03 * variance))
     return maps, prior
 
 

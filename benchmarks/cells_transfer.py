@@ -1,0 +1,69 @@
+"""Label transfer: onto a frozen reference beside a joint fit, and between batches with axes of their own."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from sklearn.neighbors import KNeighborsClassifier
+
+from benchmarks.cells_peers import data_sets, harmony, subsample
+from benchmarks.harness import data_folder, print_table
+from gbalign import GradientBridgedProcrustes
+from gbalign.exceptions import DataWarning
+
+
+def transferred(points: np.ndarray, types: np.ndarray, query: np.ndarray) -> np.ndarray:
+    """Whether the 10 nearest other cells vote each query cell's own type."""
+    return KNeighborsClassifier(10).fit(points[~query], types[~query]).predict(points[query]) == types[query]
+
+
+def across_batches(points: np.ndarray, batch: np.ndarray, types: np.ndarray) -> float:
+    return float(
+        np.concatenate([transferred(points, types, batch == name) for name in np.unique(batch)]).mean()
+    )
+
+
+def leave_one_out() -> None:
+    rows = []
+    for name, cells, batch, types in data_sets():
+        scored, right = subsample(len(cells), 20_000), []
+        for seed in range(3):
+            joint = GradientBridgedProcrustes(random_state=seed).fit_transform(cells, batch=batch)[scored]
+            for query in np.unique(batch):
+                rest, held = batch != query, batch[scored] == query
+                with warnings.catch_warnings():
+                    # Without its third batch, cell_lines has nothing in common.
+                    warnings.simplefilter("ignore", DataWarning)
+                    model = GradientBridgedProcrustes(random_state=seed).fit(cells[rest], batch=batch[rest])
+                    mapped = model.transform(cells, batch=batch)[scored]
+                right.append([transferred(points, types[scored], held).mean() for points in (mapped, joint)])
+        frozen, together = np.mean(right, axis=0).round(3)
+        rows.append({"data": name, "frozen reference": frozen, "joint fit": together})
+    print_table(rows)
+
+
+def own_axes() -> None:
+    files = sorted((data_folder() / "cells" / "panc8").glob("pca_matrix_*.csv"))
+    table = pd.concat({path.stem: pd.read_csv(path, index_col=0) for path in files})
+    batch, types = (
+        table.index.get_level_values(0).to_numpy(dtype=str),
+        table.pop("CellType").to_numpy(dtype=str),
+    )
+    cells, few = table.to_numpy(), np.where(np.random.default_rng(0).random(len(types)) < 0.1, types, "")
+    runs = {"harmonypy": harmony(cells, batch)}
+    for label, options, labels in (
+        ("matching='labels'", {"matching": "labels"}, types),
+        ("the same, with a tenth of the labels", {"matching": "labels"}, few),
+        ("the same, with local_correction=False", {"matching": "labels", "local_correction": False}, types),
+        ("matching='clusters'", {}, None),
+    ):
+        runs[label] = GradientBridgedProcrustes(**options).fit_transform(cells, labels, batch=batch)
+    print_table(
+        {"method": name, "accuracy": round(across_batches(run, batch, types), 3)}
+        for name, run in runs.items()
+    )
+
+
+if __name__ == "__main__":
+    leave_one_out()
+    own_axes()
