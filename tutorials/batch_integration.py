@@ -23,7 +23,7 @@ for name, key in (("Before", "X_pca"), ("After", "X_gbalign")):
     purity = gbalign.metrics.label_purity(adata.obsm[key], types)
     print(f"{name}: batch mixing {mixing:.2f}, cell-type purity {purity:.2f}")
 
-# %% Go on in scanpy from the integrated embedding. The first call takes a while, as UMAP compiles.
+# %% Go on in scanpy from the integrated embedding. The first run takes a minute, as UMAP compiles.
 sc.pp.neighbors(adata, use_rep="X_gbalign")
 sc.tl.umap(adata)
 
