@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Collection
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
@@ -70,3 +70,9 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     """Refuse an option that is not one of `choices`."""
     if np.ndim(value) or value not in list(choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def check_level(level: Any) -> None:
+    """Refuse a credible level that is not a probability."""
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.9; got {level!r}.")

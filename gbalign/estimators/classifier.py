@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from gbalign.estimators import classifier_input as inputs
 from gbalign.estimators.annotated import is_anndata
-from gbalign.estimators.base import BridgedEstimator, Seed, check_choice
+from gbalign.estimators.base import BridgedEstimator, Seed, check_choice, check_level
 from gbalign.estimators.classifier_work import working_on
 from gbalign.models.latent_quadratic_intervals import probability_bounds
 from gbalign.models.latent_quadratic_kernel import choose_anchors, typical_bandwidth
@@ -193,7 +193,7 @@ class LatentQuadraticClassifier(
         lower, upper : ndarray of shape (n_rows, n_classes)
             Equal-tailed bounds, laid out as `predict_proba` is, and widened if need be to include it.
         """
-        inputs.check_level(level)
+        check_level(level)
         points = self._points(X)
         with working_on(self._problem, "Intervals"):
             lower, upper = probability_bounds(self._problem, self._curves, points, level)
@@ -219,7 +219,7 @@ class LatentQuadraticClassifier(
             Rows "amplitude" and "bandwidth", and columns "median", "lower" and "upper".
         """
         check_is_fitted(self)
-        inputs.check_level(level)
+        check_level(level)
         return pd.DataFrame(
             self._ridge.quantiles([0.5, (1 - level) / 2, (1 + level) / 2]),
             index=pd.Index(["amplitude", "bandwidth"], name="parameter"),

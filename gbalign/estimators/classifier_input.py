@@ -156,9 +156,3 @@ def resolve_strength(bridge_strength: Any) -> float:
     if not isinstance(bridge_strength, Real) or not 0 < float(bridge_strength) < np.inf:
         raise ValueError(f"bridge_strength must be 'auto' or a positive number; got {bridge_strength!r}.")
     return float(bridge_strength)
-
-
-def check_level(level: Any) -> None:
-    """Refuse a credible level that is not a probability."""
-    if not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.9; got {level!r}.")

@@ -14,7 +14,7 @@ from gbalign.alignment.shape_analysis import Protocol, ShapeAnalysis, analyse
 from gbalign.alignment.shape_imputation import ShapeDistribution
 from gbalign.alignment.shape_sliding import CRITERIA
 from gbalign.estimators import shapes_groups, shapes_input
-from gbalign.estimators.base import BridgedEstimator, Seed, check_choice
+from gbalign.estimators.base import BridgedEstimator, Seed, check_choice, check_level
 from gbalign.exceptions import ConvergenceWarning
 
 if TYPE_CHECKING:
@@ -194,7 +194,8 @@ class ShapeAligner(OneToOneFeatureMixin, TransformerMixin, BridgedEstimator):
             each landmark of it the ``covariance`` (n_dims, n_dims) and ``degrees_of_freedom``.
         """
         check_is_fitted(self)
-        return shapes_groups.compare(self._analysis, groups, pair, shapes_input.checked_level(level))
+        check_level(level)
+        return shapes_groups.compare(self._analysis, groups, pair, level)
 
     def sample_posterior(
         self, n_draws: int = 500, *, n_chains: int = 4, method: str = "auto", random_state: Seed = None

@@ -1,7 +1,6 @@
 """Check landmark data and the options that refer to it, and name specimens in messages."""
 
 import warnings
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -105,13 +104,6 @@ def placeable(sample: Sample, *, reflection: bool) -> np.ndarray:
             "aligned with the rest, so nothing says where they lie. Remove them from the data."
         )
     return placed
-
-
-def checked_level(level: Any) -> float:
-    """The probability of an interval."""
-    if not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.9; got {level!r}.")
-    return float(level)
 
 
 def warn_of(sample: Sample, left_out: np.ndarray, mirrored: np.ndarray) -> None:

@@ -10,9 +10,8 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection
 from scipy import stats
 from sklearn.utils.validation import check_is_fitted
 
-from gbalign.estimators.base import check_choice
+from gbalign.estimators.base import check_choice, check_level
 from gbalign.estimators.shapes_groups import group_labels
-from gbalign.estimators.shapes_input import checked_level
 from gbalign.pl._style import axes_or_new, palette, plain
 
 if TYPE_CHECKING:
@@ -65,7 +64,8 @@ def shapes(
     >>> ax = gbalign.pl.shapes(gbalign.ShapeAligner().fit(specimens), ax=Figure().subplots())
     """
     check_is_fitted(estimator)
-    analysis, level = estimator._analysis, checked_level(level)
+    check_level(level)
+    analysis = estimator._analysis
     aligned = analysis.aligned
     codes, labels = group_labels(["specimens"] * len(aligned) if groups is None else groups, len(aligned))
     view = _view(analysis.mean, links, magnify, plane, ax)
