@@ -117,7 +117,7 @@ class ModelDensity:
     def describe(self, x: Any, context: Context) -> tuple[dict[str, Any], dict[str, Any]]:
         point, problem, data = self.locate(x, context)
         if self.model.report:
-            groups = [dict(self.model.report(point.parameters, point.latent, data))]
+            groups = [named_leaves(self.model.report(point.parameters, point.latent, data), "report")]
         else:
             groups = [named_leaves(point.parameters, "parameters"), named_leaves(point.latent, "latent")]
         groups.append({f"{name}_imputed": value for name, value in self.layout.unflatten(x).imputed.items()})

@@ -21,8 +21,8 @@ _FAULTS = {
     "outside": "The latent start is not strictly inside the inequalities. Move it inside.",
     "loss": "The loss or its gradient is not finite at the start. {advice}",
     "singular": "The Hessian of the loss in the latent values is singular or indefinite, so the sub-problem "
-    "has no unique minimum near the start. Add a penalty or a constraint that settles the free directions, "
-    "or pass straighten=False and calibrate=False.",
+    "has no unique minimum near the start. A loss should be smooth and convex, and a dual concave. Add a "
+    "penalty or a constraint that settles the free directions, or pass straighten=False and calibrate=False.",
     "unsolved": "Newton's method found no minimum of the sub-problem at the start. Check that the loss is "
     "bounded below, twice differentiable and not singular at its minimum, start nearer the solution, or "
     "rescale the problem to units near 1.",

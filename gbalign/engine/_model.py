@@ -1,5 +1,6 @@
 """What a model supplies."""
 
+import inspect
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
@@ -11,6 +12,13 @@ from numpyro.distributions.constraints import Constraint
 from gbalign.engine._trees import Tree
 
 Term = Callable[[Tree, Tree, Tree], Any]
+
+_TERM_ARGUMENTS = ("parameters", "latent", "data")
+_OTHER_ARGUMENTS = {
+    "log_prior": ("parameters", "data"),
+    "coordinates": ("position", "data", "bridge_strength"),
+    "log_calibration": (*_TERM_ARGUMENTS, "bridge_strength"),
+}
 
 
 class Point(NamedTuple):
@@ -108,8 +116,8 @@ class Model:
         for piece in fields(self):
             value = getattr(self, piece.name)
             left_out = value is None and piece.default is None
-            if not (piece.name in ("barrier_strength", "supports") or left_out or callable(value)):
-                raise ValueError(f"{piece.name} must be a function; got {type(value).__name__}.")
+            if not (piece.name in ("barrier_strength", "supports") or left_out):
+                check_function(piece.name, value, _OTHER_ARGUMENTS.get(piece.name, _TERM_ARGUMENTS))
         if self.loss and self.dual:
             raise ValueError("Give loss or dual, not both: the dual objective stands in place of the loss.")
         if not (self.loss or self.dual or self.residual):
@@ -135,6 +143,21 @@ class Model:
 
     def __hash__(self) -> int:
         return hash(self._key())
+
+
+def check_function(name: str, function: Any, arguments: tuple[str, ...]) -> None:
+    """Refuse a function that cannot take `arguments`. Python's own error would only say "<lambda>"."""
+    expected = f"{name} must be a function of ({', '.join(arguments)})"
+    if not callable(function):
+        raise ValueError(f"{expected}; got {type(function).__name__}.")
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except ValueError:  # compiled functions may not tell
+        return
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        raise ValueError(f"{expected}, even if it ignores some; this one takes {signature}.") from None
 
 
 def identity(piece: Any) -> Any:

@@ -107,6 +107,12 @@ def _dataset(arrays: Mapping[Any, Any], dims: Dims, coords: Mapping[str, Any]) -
         array = array.astype(float, copy=False) if array.dtype.kind == "f" else array
         variables[name] = (["chain", "draw", *axes], array)
     dataset = xr.Dataset(variables)
+    for axis, labels in coords.items():
+        if axis in dataset.sizes and len(labels) != dataset.sizes[axis]:
+            raise ValueError(
+                f"coords has {len(labels)} labels for {axis!r}, an axis of {dataset.sizes[axis]} entries. "
+                "Give one for each."
+            )
     return dataset.assign_coords(
         {axis: coords.get(str(axis), np.arange(size)) for axis, size in dataset.sizes.items()}
     )

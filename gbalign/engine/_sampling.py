@@ -12,7 +12,7 @@ from gbalign.engine._coordinates import Context, ModelDensity
 from gbalign.engine._evidence import check_evidence, log_evidence
 from gbalign.engine._faults import advice_on_start
 from gbalign.engine._inference import Options, draw
-from gbalign.engine._model import Model, identity
+from gbalign.engine._model import Model, check_function, identity
 from gbalign.engine._projection import PROJECTIONS, with_projection
 from gbalign.engine._results import APPROXIMATIONS, Dims, posterior_tree, warn_unconverged
 from gbalign.engine._start import chain_starts, prepare
@@ -58,7 +58,8 @@ def sample(
     model : Model
         The prior, the likelihood and the sub-problem.
     data : pytree, optional
-        Numeric arrays, passed to each of the model's functions.
+        Numeric arrays, passed to each of the model's functions. A list of numbers is an array, and a masked
+        entry is NaN.
     start : tuple (parameters, latent), or list of them
         A point of finite density, which also fixes the structure and shapes. If the model has
         ``coordinates`` and ``straighten`` is true, it is a position in those. Chains are scattered round the
@@ -193,6 +194,9 @@ def sample_density(
     >>> round(float(tree["posterior"]["position"].mean()))
     3
     """
+    check_function("log_density", log_density, ("position", "data"))
+    if report is not None:
+        check_function("report", report, ("position", "data"))
     checked, starts = Options(**options), chain_starts(start)
     density = _BareDensity(
         log_density, report, Layout.of(starts[0]), (identity(log_density), identity(report))
@@ -220,7 +224,9 @@ class _BareDensity:
 
     def describe(self, x: Any, data: Tree) -> tuple[Any, Any]:
         position = self.layout.unflatten(x)
-        return dict(self.report(position, data)) if self.report else named_leaves(position, "position"), {}
+        if self.report:
+            return named_leaves(self.report(position, data), "report"), {}
+        return named_leaves(position, "position"), {}
 
 
 def _distance_and_bound(density: ModelDensity, x: Any, context: Context) -> tuple[Any, Any]:
@@ -243,6 +249,8 @@ def _run(
         coords.setdefault(f"{name}_missing", np.asarray(gaps))
     # A fault in the report or its labels should show before the sampling, not after it.
     first = target.over_draws(type(target.density).describe, np.atleast_2d(starts)[None, :1])[0]
+    if unknown := [name for name in dims if name not in first]:
+        raise ValueError(f"dims names {unknown[0]!r}, but the posterior's variables are {list(first)}.")
     axes = {axis: labels for axis, labels in coords.items() if axis not in ("chain", "draw")}
     posterior_tree(first, method=APPROXIMATIONS[0], dims=dims, coords=axes)
 

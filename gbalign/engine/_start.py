@@ -23,7 +23,10 @@ def chain_starts(start: Tree) -> list[Tree]:
     """The start, or each chain's, in floats of one layout."""
     starts = [as_numpy(one, "start") for one in (start if isinstance(start, list) else [start])]
     if len(set(map(Layout.of, starts))) != 1:
-        raise ValueError("A list of starts needs one for each chain, all of the same structure and shapes.")
+        raise ValueError(
+            "A list of starts needs one for each chain, all of the same structure and shapes. Write a single "
+            "start as a tuple, such as (parameters, latent)."
+        )
     for one in starts:
         if names := not_finite(one, "start"):
             raise ValueError(f"The start is not finite: {names} holds NaN or infinity. Give finite values.")

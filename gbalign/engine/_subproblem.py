@@ -36,7 +36,9 @@ class SubProblem:
         layout, flat = Layout.of(latent), flatten(latent)
         equalities, inequalities = model.equalities, model.inequalities
         if equalities and basis is None:
-            matrix = jax.jacfwd(lambda z: flatten(equalities(parameters, layout.unflatten(z), data)))(flat)
+            matrix = jax.jacfwd(
+                lambda z: constraint_values("equalities", equalities(parameters, layout.unflatten(z), data))
+            )(flat)
             basis = jnp.eye(flat.size) - jnp.linalg.pinv(matrix) @ matrix
 
         def loss(latent: Tree) -> Any:
@@ -65,7 +67,9 @@ class SubProblem:
         return flatten(latent) if self.basis is None else flatten(latent) @ self.basis
 
     def slack(self, free: Any) -> Any:
-        return flatten(self.inequalities(self.latent(free)) if self.inequalities else ())
+        if self.inequalities is None:
+            return jnp.zeros(0)
+        return constraint_values("inequalities", self.inequalities(self.latent(free)))
 
     def feasible(self, free: Any) -> Any:
         return jnp.all(self.slack(free) > 0) & jnp.isfinite(free).all()
@@ -128,3 +132,14 @@ def scalar(name: str, value: Any) -> Any:
             f"{name} must return a scalar, not an array of shape {jnp.shape(value)}. Sum its entries."
         )
     return jnp.asarray(value, dtype=float)
+
+
+def constraint_values(name: str, value: Tree) -> Any:
+    """What the piece `name` returned, end to end. A comparison has no gradient, and would bind nothing."""
+    if value is None or any(jnp.result_type(leaf) == jnp.bool_ for leaf in jax.tree.leaves(value)):
+        relation = "==" if name == "equalities" else ">="
+        raise ValueError(
+            f"{name} must return numbers, not {'None' if value is None else 'truth values'}. "
+            f"Write a {relation} b as a - b."
+        )
+    return flatten(value)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, Self
 
 import jax
@@ -53,7 +54,7 @@ def named_leaves(tree: Tree, default: str) -> dict[str, Any]:
 
 
 def as_numpy(tree: Tree, name: str) -> Tree:
-    """The same tree with NumPy leaves, and every float in double precision."""
+    """The same tree with NumPy leaves, every float in double precision, and NaN for what is masked."""
 
     def convert(path: Any, leaf: Any) -> np.ndarray:
         array = np.asarray(leaf)
@@ -62,6 +63,16 @@ def as_numpy(tree: Tree, name: str) -> Tree:
                 f"{name}{jax.tree_util.keystr(path)} is a {type(leaf).__name__} that does not hold real "
                 "numbers. Pass dense numeric arrays, and keep anything else in the model's functions."
             )
+        if isinstance(leaf, np.ma.MaskedArray) and leaf.mask.any():
+            return leaf.astype(float).filled(np.nan)
         return array.astype(float, copy=False) if array.dtype.kind == "f" else array
 
-    return jax.tree.map_with_path(convert, tree)
+    return jax.tree.map_with_path(convert, tree, is_leaf=lambda node: bool(_list_shape(node)))
+
+
+def _list_shape(node: Tree) -> tuple[int, ...] | None:
+    """The shape of nested lists of numbers, which JAX would take for many scalars. None for other trees."""
+    if not isinstance(node, list):
+        return () if isinstance(node, Real) else None
+    shape, *others = set(map(_list_shape, node)) or {None}
+    return None if shape is None or others else (len(node), *shape)

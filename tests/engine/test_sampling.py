@@ -1,3 +1,6 @@
+from dataclasses import replace
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -5,6 +8,7 @@ from scipy.special import digamma
 
 from gbalign import engine
 from gbalign.engine._projection import projection_matrix
+from gbalign.engine._trees import as_numpy
 from gbalign.exceptions import ConvergenceWarning
 
 DATA = {"y": np.array([0.5, -1.5])}
@@ -33,6 +37,20 @@ def test_approximations_are_exact_for_a_normal_posterior(linear, method, straigh
 def test_gibbs_baselines(linear, options, weight):
     tree = engine.sample(linear.model, DATA, start=linear.start, method="laplace", **options)
     assert_moments(tree, *linear.moments(DATA["y"], weight))
+
+
+def test_lists_of_numbers_are_arrays_and_other_lists_are_trees(linear):
+    plain = engine.sample(linear.model, DATA, start=linear.start, method="laplace", n_draws=5)
+    listed = engine.sample(linear.model, {"y": [0.5, -1.5]}, start=(0, [0, 0]), method="laplace", n_draws=5)
+    assert listed.equals(plain)
+    tree = as_numpy({"matrix": [[1, 2], [3, 4]], "ragged": [[1], [2, 3]], "parts": [np.ones(2)] * 2}, "data")
+    assert jax.tree.map(np.shape, tree) == {"matrix": (2, 2), "ragged": [(1,), (2,)], "parts": [(2,), (2,)]}
+
+
+def test_a_report_may_be_nested(linear):
+    model = replace(linear.model, report=lambda beta, z, data: {"slope": beta, "fit": {"twice": 2 * beta}})
+    draws = engine.sample(model, DATA, start=linear.start, method="laplace", n_draws=5)["posterior"]
+    np.testing.assert_array_equal(draws["fit.twice"], 2 * draws["slope"])
 
 
 def test_a_residual_alone_defines_the_kernel(linear):
