@@ -121,7 +121,8 @@ def _select(posterior: xr.DataTree, name: str, coords: Mapping[str, Any] | None)
     variables = {key: variable for group in groups for key, variable in group.data_vars.items()}
     if name not in variables:
         raise ValueError(f"There is no variable {name!r}. Choose from {list(variables)}.")
-    variable = variables[name]
+    # An axis without labels would be numbered afresh after a selection.
+    variable = variables[name].assign_coords({axis: variables[name][axis] for axis in variables[name].dims})
     for axis, labels in (coords or {}).items():
         try:
             # A single label keeps its axis, so that the picture still names it.
@@ -142,7 +143,9 @@ def _groups(variable: xr.DataArray) -> tuple[list[tuple[str, np.ndarray]], str]:
 
     def label(entry: int | np.integer) -> str:
         places = zip(variable.dims[2:], np.unravel_index(entry, variable.shape[2:] or 1), strict=False)
-        return ", ".join(plain(variable[axis].to_numpy()[place]) for axis, place in places)
+        labels = [(axis, variable[axis].to_numpy()[place]) for axis, place in places]
+        # A bare number says nothing without its axis.
+        return ", ".join(plain(f"{axis} {at}" if isinstance(at, Integral) else at) for axis, at in labels)
 
     if n_entries == 1:
         chains = zip(variable["chain"].to_numpy(), draws[..., 0], strict=True)

@@ -37,6 +37,11 @@ def test_trace_draws_each_chain_and_marks_divergences(tree, ax):
     assert ax.get_title() == "c"
 
 
+def test_a_numbered_entry_is_named_with_its_axis(tree, ax):
+    tree["posterior"]["y"] = tree["posterior"]["x"].expand_dims(dim={"axis": 2}, axis=-1)
+    assert pl.trace(tree, "y", coords={"site": "c", "axis": 1}, ax=ax).get_title() == "c, axis 1"
+
+
 def test_autocorrelation_of_an_autoregression_is_geometric(tree, ax):
     pl.autocorrelation(tree, "x", max_lag=10, ax=ax)
     assert ax.get_title() == "The 6 slowest of 10 entries"
