@@ -23,11 +23,14 @@ from gbalign import LatentQuadraticClassifier
 
 Splits = list[tuple[np.ndarray, np.ndarray]]
 MODELS = {
-    "gbalign": LatentQuadraticClassifier(),
-    "GPC tuned": GaussianProcessClassifier(1.0 * RBF(1.0)),
-    "as printed": LatentQuadraticClassifier(
-        prior="paper", fit_intercept=False, calibrate=False, base_measure="dual"
+    "gbalign": make_pipeline(StandardScaler(), LatentQuadraticClassifier()),
+    "GPC tuned": make_pipeline(StandardScaler(), GaussianProcessClassifier(1.0 * RBF(1.0))),
+    "as printed": make_pipeline(
+        StandardScaler(),
+        LatentQuadraticClassifier(prior="paper", fit_intercept=False, calibrate=False, base_measure="dual"),
     ),
+    "raw columns": LatentQuadraticClassifier(),
+    "raw, never scaled": LatentQuadraticClassifier(scale_columns=False),
 }
 
 
@@ -61,9 +64,8 @@ def data_sets(n_folds: int = 10) -> Iterator[tuple[str, np.ndarray, np.ndarray, 
 
 def evaluate(model: Any, X: np.ndarray, y: np.ndarray, splits: Splits) -> tuple[float, float]:
     """The log-loss and the percentage of errors, over all test rows."""
-    pipeline = make_pipeline(StandardScaler(), model)
     truth = np.concatenate([y[test] for _, test in splits])
-    predicted = np.vstack([pipeline.fit(X[train], y[train]).predict_proba(X[test]) for train, test in splits])
+    predicted = np.vstack([model.fit(X[train], y[train]).predict_proba(X[test]) for train, test in splits])
     return log_loss(truth, predicted), 100 * float(np.mean(predicted.argmax(axis=1) != truth))
 
 

@@ -34,6 +34,12 @@ def waves(rng: np.random.Generator) -> Curve:
     return lambda x: np.cos(x @ frequencies + phases).sum(axis=1)
 
 
+def plane(rng: np.random.Generator) -> Curve:
+    """Logistic regression on ten columns."""
+    slopes = rng.normal(0, 0.2, 10)
+    return lambda x: x @ slopes
+
+
 def step(rng: np.random.Generator) -> Curve:
     """A jump, which no smooth kernel can follow."""
     position = rng.uniform(-3, 3)
@@ -73,6 +79,7 @@ def main() -> None:
         ("steep spline, log odds to ±12", lambda rng: spline(rng, 8, 12.0), 300, 1, 2),
         ("line", line, 300, 1, 2),
         ("waves in two columns", waves, 400, 2, 2),
+        ("plane in ten columns", plane, 300, 10, 2),
         ("step", step, 300, 1, 2),
         ("three classes, 8 control points", lambda rng: spline(rng, 8), 400, 1, 3),
     ]:

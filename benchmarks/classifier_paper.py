@@ -106,7 +106,7 @@ def plain_nuts(
     gap = min(np.mean(np.diff(parameters[name]) ** 2) / (2 * variances[name]) for name in variances)
     ess = float(PLAIN_DRAWS * gap / (2 - gap))
     return {
-        "sampler": "plain NumPyro NUTS (upper bound)",
+        "sampler": "plain NumPyro NUTS",
         "draws": PLAIN_DRAWS,
         "steps a draw": float(np.mean([int(state.num_steps) for state in states[1:]])),
         "CPU seconds": seconds,
@@ -160,10 +160,11 @@ def main() -> None:
         )
     problem = classifier._problem
     posteriors["Gibbs"] = marginal_draws(problem, gibbs_correction)
-    posteriors["bridged"] = marginal_draws(problem._replace(volume_power=1.0))
+    # With no determinant to penalise a flexible curve, its mass lies past the largest τ that is searched.
+    posteriors["bridged, cut off in τ"] = marginal_draws(problem._replace(volume_power=1.0))
     if arguments.plot:
         plot(
-            {name: posteriors[name] for name in ("gradient-bridged, nuts", "bridged", "Gibbs")},
+            {name: posteriors[name] for name in ("gradient-bridged, nuts", "bridged, cut off in τ", "Gibbs")},
             arguments.plot,
         )
     problem = problem._replace(volume_power=0.0)

@@ -67,23 +67,26 @@ def measure(label: str, model: Any, name: str, n_rows: int) -> dict[str, Any]:
     return {"data": name, "rows": n_rows, "model": label, **result}
 
 
+def peers(n_columns: int) -> list[tuple[str, Any]]:
+    """scikit-learn's classifier with a tuned kernel, and with its default, which is fixed."""
+    # From a length scale of 1, its optimiser finds no signal in 20 columns.
+    tuned = GaussianProcessClassifier(1.0 * RBF(np.sqrt(n_columns)))
+    return [("GPC tuned", tuned), ("GPC fixed", GaussianProcessClassifier())]
+
+
 def main() -> None:
     ours, exact = (
         ("gbalign", LatentQuadraticClassifier()),
         ("exact", LatentQuadraticClassifier(max_rank=None)),
     )
-    peers = [
-        ("GPC tuned", GaussianProcessClassifier(1.0 * RBF(1.0))),
-        ("GPC default", GaussianProcessClassifier()),
-    ]
-    binary = ("2 columns", "20 columns")
+    binary, many = {"2 columns": 2, "20 columns": 20}, "15 classes, 30 columns"
     parts = {
-        "peer": [(*model, name, 2000) for name in binary for model in (ours, *peers)],
+        "peer": [(*model, name, 2000) for name, width in binary.items() for model in (ours, *peers(width))],
         "growth": [(*ours, name, n_rows) for name in binary for n_rows in (12_500, 50_000)]
-        + [(*ours, "15 classes, 30 columns", 5000)],
+        + [(*ours, many, 5000)],
         "rank": [
             (*model, name, n_rows)
-            for name, n_rows in [("2 columns", 2000), ("20 columns", 2000), ("digits", 800)]
+            for name, n_rows in [("2 columns", 2000), ("20 columns", 2000), ("digits", 800), (many, 1000)]
             for model in (ours, exact)
         ],
     }

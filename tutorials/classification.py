@@ -7,8 +7,6 @@ import pandas as pd
 from scipy.special import expit
 from sklearn.datasets import load_wine
 from sklearn.model_selection import cross_val_score, train_test_split
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
 
 import gbalign
 from gbalign import LatentQuadraticClassifier
@@ -45,25 +43,22 @@ posterior = classifier.sample_posterior()["posterior"]
 length_scale = np.sqrt(posterior["bandwidth"])
 print("Length scale, 90% interval:", length_scale.quantile([0.05, 0.95]).values.round(2))
 
-# %% Three classes and thirteen columns in different units, which a pipeline standardises
+# %% Three classes and thirteen columns in different units, which the fit standardises by itself
 wine = load_wine(as_frame=True)
 cultivar = "cultivar " + (wine.target + 1).astype(str)
-pipeline = make_pipeline(StandardScaler(), LatentQuadraticClassifier())
-print(
-    "Cross-validated log-loss:",
-    -cross_val_score(pipeline, wine.data, cultivar, scoring="neg_log_loss").mean(),
-)
+taster = LatentQuadraticClassifier()
+print("Log-loss:", -cross_val_score(taster, wine.data, cultivar, scoring="neg_log_loss").mean())
 
 train, test, train_cultivar, test_cultivar = train_test_split(wine.data, cultivar, random_state=0)
-pipeline.fit(train, train_cultivar)
-ax = gbalign.pl.probability_curve(pipeline, train, train_cultivar, feature="proline")
+taster.fit(train, train_cultivar)
+ax = gbalign.pl.probability_curve(taster, train, train_cultivar, feature="proline")
 ax.figure.savefig("classification_wine.png", dpi=120)
 plt.close("all")
 
 # %% Set aside the predictions that the data do not settle
-lower, upper = pipeline[-1].predict_interval(pipeline[:-1].transform(test))
+lower, upper = taster.predict_interval(test)
 settled = lower.max(axis=1) > 0.5
-correct = pipeline.predict(test) == test_cultivar
+correct = taster.predict(test) == test_cultivar
 print(f"{settled.sum()} of {len(test)} are settled, and {correct[settled].sum()} of those are right.")
 
 # %% Save the classifier, and open it again

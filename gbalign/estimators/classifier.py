@@ -12,12 +12,13 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from gbalign.estimators import classifier_input as inputs
 from gbalign.estimators.annotated import is_anndata
 from gbalign.estimators.base import BridgedEstimator, Seed, check_choice, check_level
-from gbalign.estimators.classifier_work import working_on
+from gbalign.estimators.classifier_work import blas_threads, working_on
 from gbalign.models.latent_quadratic_intervals import probability_bounds
 from gbalign.models.latent_quadratic_kernel import choose_anchors, typical_bandwidth
 from gbalign.models.latent_quadratic_marginal import Ridge, trace_ridge
 from gbalign.models.latent_quadratic_prediction import Curves, fit_curves, in_blocks
-from gbalign.models.latent_quadratic_problem import Problem
+from gbalign.models.latent_quadratic_problem import Problem, encode_targets
+from gbalign.models.latent_quadratic_scaling import column_spreads, favours_scaling
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -29,8 +30,7 @@ class LatentQuadraticClassifier(
     """A Gaussian-kernel classifier that averages over its amplitude and bandwidth.
 
     The log odds have covariance ``τ exp(−‖x − x′‖² / 2b)``, with amplitude τ and bandwidth b. With more than
-    two classes, each has a curve against the rest, and all share τ and b. Distances weigh every column alike,
-    so standardise columns that have different units.
+    two classes, each has a curve against the rest, and all share τ and b.
 
     Parameters
     ----------
@@ -39,6 +39,9 @@ class LatentQuadraticClassifier(
     use_rep : str, optional
         For an AnnData, a key of ``obsm``, or "X". By default the first there is of "X_gbalign", the PCA
         and "X". New cells must be in the same axes, under the same key.
+    scale_columns : "auto" or bool
+        Whether to divide each column by its standard deviation before taking distances. "auto" does so if
+        the deviations differ widely and it makes the labels likelier, and never with the paper's prior.
     prior : {"auto", "paper"}
         "auto" puts wide log-normal priors on τ and b, with b centred on the spread of the rows.
         "paper" is inverse gamma (2, 0.1) for both, whatever the units.
@@ -54,14 +57,16 @@ class LatentQuadraticClassifier(
     bridge_strength : "auto" or float
         λ, for `sample_posterior`; "auto" is 1,000. Predictions are those of the limit of large λ.
     random_state : int, RandomState, Generator or None
-        Seeds the low-rank kernel and `sample_posterior`.
+        Seeds the low-rank kernel, the rows that `scale_columns` tries, and `sample_posterior`.
 
     Attributes
     ----------
     classes_ : ndarray of shape (n_classes,)
         The labels, in the order of the columns of `predict_proba`.
     amplitude_, bandwidth_ : float
-        The posterior medians of τ and b. The bandwidth is a squared length, in the units of the input.
+        The posterior medians of τ and b. The bandwidth is a squared length, in units of `column_scale_`.
+    column_scale_ : ndarray of shape (n_features_in_,)
+        What each column is divided by: ones, unless the columns were scaled.
     rank_ : int
         The number of points that the kernel is built on.
     n_features_in_ : int
@@ -87,6 +92,7 @@ class LatentQuadraticClassifier(
         *,
         label_key: str | None = None,
         use_rep: str | None = None,
+        scale_columns: bool | str = "auto",
         prior: str = "auto",
         fit_intercept: bool = True,
         max_rank: int | str | None = "auto",
@@ -97,6 +103,7 @@ class LatentQuadraticClassifier(
     ) -> None:
         self.label_key = label_key
         self.use_rep = use_rep
+        self.scale_columns = scale_columns
         self.prior = prior
         self.fit_intercept = fit_intercept
         self.max_rank = max_rank
@@ -121,6 +128,7 @@ class LatentQuadraticClassifier(
         """
         # A fit that fails must not leave an older one to answer for different columns.
         self.__dict__.pop("_curves", None)
+        check_choice("scale_columns", self.scale_columns, ("auto", True, False))
         check_choice("prior", self.prior, ("auto", "paper"))
         check_choice("base_measure", self.base_measure, ("logit", "dual"))
         check_choice("fit_intercept", self.fit_intercept, (True, False))
@@ -129,10 +137,13 @@ class LatentQuadraticClassifier(
         X, y, self._source = inputs.read_training(X, y, self.label_key, self.use_rep)
         X, y = validate_data(self, X, y, dtype=np.float64)
         check_classification_targets(y)
-        self.classes_, targets = inputs.encode_classes(y)
+        self.classes_, codes = inputs.encode_classes(y)
+        targets = encode_targets(codes)
 
         self._centre = inputs.centre_of(X)
         points = X - self._centre
+        self.column_scale_ = self._column_scale(points, codes)
+        points /= self.column_scale_
         distinct = np.unique(points, axis=0)
         rank = inputs.resolve_rank(self.max_rank, len(points), len(distinct), len(targets))
         self._problem = Problem(
@@ -201,9 +212,7 @@ class LatentQuadraticClassifier(
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The share of rows classified correctly. For an AnnData, `label_key` gives `y` by default."""
-        if y is None and is_anndata(X):
-            y = inputs.annotated_labels(X, self.label_key)
-        return super().score(X, inputs.checked_labels(y), sample_weight)
+        return super().score(X, inputs.read_labels(X, y, self.label_key), sample_weight)
 
     def summary(self, *, level: float = 0.9) -> pd.DataFrame:
         """The posterior of the kernel's parameters.
@@ -272,13 +281,25 @@ class LatentQuadraticClassifier(
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_curves")
 
+    def _column_scale(self, points: np.ndarray, codes: np.ndarray) -> np.ndarray:
+        spreads = column_spreads(points, self._centre)
+        scaled = self.scale_columns
+        if scaled == "auto":
+            with blas_threads(1):
+                scaled = self.prior == "auto" and favours_scaling(points, codes, spreads, self._seed())
+        if not scaled:
+            return np.ones_like(spreads)
+        # A constant column's rounding errors must stay small beside the others.
+        return np.where(spreads > 0, spreads, np.maximum(np.abs(self._centre), 1))
+
     def _points(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         if is_anndata(X):
             X = inputs.read_query(X, self._source, self.use_rep)
         X = validate_data(self, X, dtype=np.float64, reset=False)
         # Rows this far out are beyond the reach of any kernel, and their squares would overflow.
-        return np.clip(X - self._centre, -1e25 * inputs.LARGEST_VALUE, 1e25 * inputs.LARGEST_VALUE)
+        reach = 1e25 * inputs.LARGEST_VALUE * self.column_scale_
+        return np.clip(X - self._centre, -reach, reach) / self.column_scale_
 
     def _describe(self) -> None:
         self.amplitude_, self.bandwidth_ = (float(median[0]) for median in self._ridge.quantiles([0.5]))
@@ -291,6 +312,7 @@ class LatentQuadraticClassifier(
             "classes": self.classes_,
             "feature_names": getattr(self, "feature_names_in_", None),
             "centre": self._centre,
+            "column_scale": self.column_scale_,
             "source": self._source._asdict(),
             "problem": self._problem._asdict(),
             "ridge": self._ridge._asdict(),
@@ -298,7 +320,11 @@ class LatentQuadraticClassifier(
         }
 
     def _set_state(self, state: dict[str, Any]) -> None:
-        self.classes_, self._centre = state["classes"], state["centre"]
+        self.classes_, self._centre, self.column_scale_ = (
+            state["classes"],
+            state["centre"],
+            state["column_scale"],
+        )
         if state["feature_names"] is not None:
             self.feature_names_in_ = state["feature_names"]
         self._source = inputs.Source(**state["source"])

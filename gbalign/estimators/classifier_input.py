@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from gbalign.estimators.annotated import is_anndata, listing, obs_column, representation
+from gbalign.models.latent_quadratic_kernel import LEAST_BANDWIDTH
 
 MAX_RANK = 10_000
 MAX_CLASSES = 1_000
@@ -27,10 +28,9 @@ class Source(NamedTuple):
 
 def read_training(X: Any, y: Any, label_key: str | None, use_rep: str | None) -> tuple[Any, Any, Source]:
     """The rows and labels of an AnnData or a table, ready for scikit-learn's checks."""
+    labels = read_labels(X, y, label_key)
     if not is_anndata(X):
-        names = _plain_names(X.index) if isinstance(X, pd.DataFrame) else None
-        return X, checked_labels(y), Source(names)
-    labels = checked_labels(annotated_labels(X, label_key) if y is None else y)
+        return X, labels, Source(_plain_names(X.index) if isinstance(X, pd.DataFrame) else None)
     key = _default_representation(X) if use_rep is None else use_rep
     source = Source(_plain_names(X.obs_names), key, _plain_names(X.var_names) if key == "X" else None)
     return _dense_representation(X, key), labels, source
@@ -71,37 +71,51 @@ def _dense_representation(adata: Any, key: str) -> Any:
     return values.toarray() if sparse.issparse(values) else values
 
 
-def annotated_labels(adata: Any, label_key: str | None) -> pd.Series:
-    """The column of labels."""
+def read_labels(X: Any, y: Any, label_key: str | None) -> Any:
+    """`y`, or else an AnnData's column of labels."""
+    if isinstance(y, str):
+        raise ValueError(f"y must hold a label for each row. For a column of adata.obs, set label_key={y!r}.")
+    if y is not None:
+        return _checked_labels(y)
+    if not is_anndata(X):
+        # scikit-learn's common checks look for the first sentence.
+        raise ValueError(
+            "LatentQuadraticClassifier requires y to be passed, but the target y is None. "
+            "label_key is read only from an AnnData."
+        )
     if label_key is None:
         raise ValueError("Set label_key to the column of adata.obs that holds the classes, or pass y.")
-    return obs_column(adata, label_key, "label_key")
+    return _checked_labels(obs_column(X, label_key, "label_key"))
 
 
-def checked_labels(labels: Any) -> Any:
-    """Refuse labels that are missing, which scikit-learn reports obscurely for text."""
-    if labels is None or sparse.issparse(labels):
+def _checked_labels(labels: Any) -> Any:
+    """Labels as an array of one type. scikit-learn reports missing and mixed ones obscurely."""
+    if sparse.issparse(labels):
         return labels
-    if isinstance(labels, list | tuple):
-        missing = pd.isna(np.array(labels, dtype=object))
-    else:
-        labels = np.asarray(labels)
-        missing = pd.isna(labels)
-    if np.any(missing):
+    # NumPy would turn a list's NaN and numbers into text.
+    values = np.asarray(labels, dtype=object if isinstance(labels, list | tuple) else None)
+    if np.any(missing := pd.isna(values)):
         raise ValueError(
             f"Input y contains NaN: {np.sum(missing):,} of {np.size(missing):,} labels are missing. "
             "Fit on the labelled rows, and predict the others."
         )
-    values = np.asarray(labels)
+    if values.dtype != object:
+        return values
+    texts = sum(isinstance(value, str) for value in values.flat)
+    if texts == values.size:
+        return np.asarray(labels)
+    if texts:
+        raise ValueError("The labels mix text with other values. Convert them all to text.")
+    values = np.array(values.tolist())
     if values.dtype == object:
-        texts = sum(isinstance(value, str) for value in values.flat)
-        if 0 < texts < values.size:
-            raise ValueError("The labels mix text with other values. Convert them all to text.")
+        raise ValueError(
+            f"Labels of type {type(values.flat[0]).__name__} cannot be classes. Convert them to text."
+        )
     return values
 
 
 def encode_classes(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The classes, and the zeros and ones that each curve is fitted to, (k, n)."""
+    """The classes, and the position of each label among them."""
     classes, codes = np.unique(labels, return_inverse=True)
     if len(classes) == 1:
         raise ValueError(
@@ -113,8 +127,7 @@ def encode_classes(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             f"The labels hold {len(classes):,} classes, and the limit is {MAX_CLASSES:,}. "
             "Check that they are classes and not names of rows, or merge the rarest."
         )
-    curves = np.arange(len(classes)) if len(classes) > 2 else np.array([1])
-    return classes, (codes == curves[:, None]).astype(float)
+    return classes, codes
 
 
 def centre_of(X: np.ndarray) -> np.ndarray:
@@ -126,8 +139,8 @@ def centre_of(X: np.ndarray) -> np.ndarray:
 
 def checked_bandwidth(typical: float) -> float:
     """Refuse rows so close together that their squared distances underflow."""
-    if typical < LARGEST_VALUE**-2:
-        raise ValueError(f"The rows of X typically differ by less than {1 / LARGEST_VALUE:g}. Rescale it.")
+    if typical < LEAST_BANDWIDTH:
+        raise ValueError(f"The rows of X typically differ by less than {LEAST_BANDWIDTH**0.5:g}. Rescale it.")
     return typical
 
 

@@ -18,6 +18,8 @@ from gbalign.exceptions import ConvergenceWarning
 # An anchor is left out when the others explain all but this share of its variance.
 TOLERANCE = 1e-7
 INTERCEPT_VARIANCE = 9.0
+# Below this, ratios of squared distances to a bandwidth can overflow.
+LEAST_BANDWIDTH = 1e-100
 _ROWS_PER_ANCHOR = 10
 _SPREAD_ROWS = 500
 

@@ -101,6 +101,11 @@ class Ridge(NamedTuple):
         masses = np.exp(curve(grid) - values.max())
         return grid, masses / masses.sum()
 
+    def log_evidence(self) -> float:
+        """The logarithm of the marginal likelihood, up to a constant of the priors."""
+        grid, _ = self.bandwidth_masses()
+        return float(logsumexp(CubicSpline(self.log_bandwidth, self.log_mass)(grid), b=grid[1] - grid[0]))
+
     def bandwidth_moments(self) -> tuple[float, float]:
         """The mean and standard deviation of log b."""
         grid, masses = self.bandwidth_masses()

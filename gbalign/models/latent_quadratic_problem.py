@@ -53,3 +53,10 @@ class Problem(NamedTuple):
         """The prior density of (log τ, log b), up to a constant."""
         amplitude, bandwidth = self.priors
         return amplitude.log_density(log_amplitude) + bandwidth.log_density(log_bandwidth)
+
+
+def encode_targets(codes: np.ndarray) -> np.ndarray:
+    """The zeros and ones that each curve is fitted to, (k, n). Two classes need only the second's curve."""
+    present = np.unique(codes)
+    curves = present if len(present) > 2 else present[1:]
+    return (codes == curves[:, None]).astype(float)

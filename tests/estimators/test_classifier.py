@@ -56,7 +56,7 @@ def test_fit_and_intervals_load_no_jax():
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_log_loss_beats_the_tuned_gaussian_process_on_real_data(real_data):
     gaps = [
-        classifier_accuracy.evaluate(LatentQuadraticClassifier(), rows, labels, splits)[0]
+        classifier_accuracy.evaluate(classifier_accuracy.MODELS["gbalign"], rows, labels, splits)[0]
         - classifier_accuracy.evaluate(classifier_accuracy.MODELS["GPC tuned"], rows, labels, splits)[0]
         for _, rows, labels, splits in classifier_accuracy.data_sets(n_folds=2)
     ]
@@ -121,6 +121,35 @@ def test_constant_columns_and_the_order_of_rows_do_not_matter(fitted):
     padded = np.column_stack([X, np.full(len(X), 7.0)])
     classifier = LatentQuadraticClassifier().fit(padded[::-1], Y[::-1])
     np.testing.assert_allclose(classifier.predict_proba(padded), fitted.predict_proba(X), atol=1e-3)
+
+
+def test_columns_in_unlike_units_are_standardised(tmp_path):
+    # The last column varies only by rounding, which scaling must not turn into noise.
+    rows = np.column_stack([X * [1e4, 1e-3], 1e9 + 1e-7 * X[::-1, 0]])
+    LatentQuadraticClassifier().fit(rows, Y).save(tmp_path / "model.gbalign")
+    classifier = gbalign.load(tmp_path / "model.gbalign")
+    expected = make_pipeline(StandardScaler(), LatentQuadraticClassifier()).fit(X, Y)
+    np.testing.assert_allclose(classifier.column_scale_[:2], rows.std(axis=0)[:2])
+    np.testing.assert_allclose(classifier.predict_proba(rows), expected.predict_proba(X), atol=1e-3)
+    assert np.isfinite(classifier.predict_proba([[0, 1e308, 0]])).all()
+
+
+def test_a_rare_class_has_its_say_in_the_scaling():
+    rows, labels = make_blobs([2970, 30], centers=[[0, 0], [0, 4]], random_state=0)
+    classifier = LatentQuadraticClassifier(max_rank=50).fit(rows * [1e4, 1], labels)
+    assert roc_auc_score(labels, classifier.decision_function(rows * [1e4, 1])) > 0.98
+
+
+def test_an_embedding_whose_minor_axes_are_noise_keeps_its_units():
+    rows = np.column_stack([X, np.random.default_rng(0).normal(0, 0.01, (len(X), 10))])
+    assert (LatentQuadraticClassifier().fit(rows, Y).column_scale_ == 1).all()
+    forced = LatentQuadraticClassifier(scale_columns=True).fit(rows, Y)
+    np.testing.assert_allclose(forced.column_scale_, rows.std(axis=0))
+
+
+@pytest.mark.parametrize("options", [{"scale_columns": False}, {"prior": "paper"}])
+def test_scaling_can_be_switched_off(options):
+    assert (LatentQuadraticClassifier(**options).fit(X * [1e4, 1], Y).column_scale_ == 1).all()
 
 
 def test_repeated_rows_give_their_frequencies():
@@ -207,8 +236,15 @@ def test_the_same_seed_gives_the_same_low_rank_fit():
 
 @pytest.mark.parametrize(
     "labels",
-    [Y, Y > 0, 2.0 * Y - 1, np.array(["a", "$b"])[Y], pd.Categorical.from_codes(Y, ["z", "a", "unused"])],
-    ids=["integers", "booleans", "floats", "text", "categorical"],
+    [
+        Y,
+        Y.astype(object),
+        Y > 0,
+        2.0 * Y - 1,
+        np.array(["a", "$b"])[Y],
+        pd.Categorical.from_codes(Y, ["z", "a", "unused"]),
+    ],
+    ids=["integers", "objects", "booleans", "floats", "text", "categorical"],
 )
 @pytest.mark.parametrize("max_rank", ["auto", 20])
 def test_any_labels_survive_saving(tmp_path, labels, max_rank):

@@ -74,10 +74,15 @@ def test_the_label_column_must_exist(adata, key, message):
         (X, pd.Series([*TYPES[1:], None], dtype="category"), "1 of 90 labels are missing"),
         (X, pd.Series([*CODES[1:], None], dtype="Int64"), "1 of 90 labels are missing"),
         (X, pd.Series([*TYPES[1:], 3], dtype=object), "mix text"),
+        (X, [*TYPES[1:], 3], "mix text"),
+        (X, pd.cut(X[:, 0], 3), "type Interval cannot be classes"),
+        (X, "type", "set label_key='type'"),
+        (X, None, "only from an AnnData"),
         (X, TYPES[1:], "inconsistent numbers of samples"),
         (X, X[:, 0], "continuous"),
         (X * 1e60, TYPES, "Rescale"),
         (X * 1e-200, TYPES, "Rescale"),
+        (X[:, :2] * [1e-160, 1e-161], np.arange(90) % 2, "Rescale"),
         (np.zeros((3003, 1)), np.arange(3003) // 3, "limit is 1,000"),
     ],
 )
@@ -90,6 +95,7 @@ def test_bad_data_are_refused(rows, labels, message):
     ("option", "value"),
     [
         ("prior", "flat"),
+        ("scale_columns", "yes"),
         ("base_measure", None),
         ("calibrate", "yes"),
         ("fit_intercept", None),

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 from scipy.spatial.distance import cdist
-from scipy.special import expit, logit, roots_hermitenorm, softmax
+from scipy.special import expit, logit, logsumexp, roots_hermitenorm, softmax
 from sklearn.gaussian_process import GaussianProcessClassifier
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel
 
@@ -144,6 +144,8 @@ def test_quadrature_and_table_match_a_dense_grid(problem):
             values.append(section.log_density(log_amplitude))
             probabilities.append(expit(section.mode.latent[0]))
     masses = softmax(values)
+    # The ridge leaves out the √(2π) of each normal integral over log τ.
+    assert ridge.log_evidence() == pytest.approx(logsumexp(values, b=0.4 * 0.5 / np.sqrt(2 * np.pi)), abs=0.1)
     curves = fit_curves(problem, ridge, latent)
     predicted = np.exp(curves.log_predictive(problem.anchors, problem.points))[:, 1]
     np.testing.assert_allclose(predicted, masses @ probabilities, atol=0.01)
