@@ -1,4 +1,4 @@
-"""Coverage and error on the paper's network: ``python -m benchmarks.flow_coverage [ROW ...]``."""
+"""Coverage and error on small networks: ``python -m benchmarks.flow_coverage [ROW ...]``."""
 
 import sys
 import warnings
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from benchmarks.flow_simulation import Simulation, paper_network, simulate, standardised
+from benchmarks.flow_simulation import Simulation, paper_network, random_network, simulate, standardised
 from benchmarks.harness import print_table
 from gbalign import engine
 from gbalign.estimators.flow_graph import read_edges
@@ -19,19 +19,19 @@ from gbalign.models.max_flow import Problem, model
 from gbalign.models.max_flow_data import Noise
 from gbalign.models.max_flow_routing import route
 
-SEEDS = range(1000, 1100)
+FIRST_SEED = 1000
 
 
 def bridged(data: Simulation, n_chains: int = 1, **options: Any) -> xr.Dataset:
     """The draws that an estimator's fit would summarise."""
     edges, problem = read_edges(data.graph, None, None), standardised(data.graph, data.flows, **options)
-    tree = sample_flows(edges, *problem, finite=False, n_draws=500, n_chains=n_chains, method="auto", seed=0)
+    tree = sample_flows(edges, problem, finite=False, n_draws=500, n_chains=n_chains, method="auto", seed=0)
     return tree["posterior"].to_dataset().assign_attrs(tree.attrs)
 
 
 def gibbs(data: Simulation, **kernel: Any) -> xr.Dataset:
     """A Gibbs posterior with the same likelihood and priors. It has one mode, so NUTS will do."""
-    limit, unit = standardised(data.graph, data.flows)
+    limit, unit, _ = standardised(data.graph, data.flows)
     problem = Problem.of(limit.network, limit.data)
     start = route(limit.central_flow(limit.network.usable), Noise(limit.variance, -1.5, 0.5), problem.routes)
     start["log_slack"] = np.full(len(data.design), -1.5)
@@ -52,31 +52,47 @@ def assess(cases: Iterable[tuple[Simulation, xr.Dataset]]) -> dict[str, Any]:
         cuts.add(data.on_cut.tobytes())
         if "bottleneck" in draws:
             found.append((draws["bottleneck"].to_numpy() == data.on_cut).all(axis=-1).mean())
-    ours, design = np.sqrt(np.square(errors).mean(axis=(0, 2)))
+    ours, design = np.sqrt(np.square(np.hstack(errors)).mean(axis=1))
+    shares = [np.mean(one) for one in covered]
     return {
         "data sets": len(covered),
         "true cuts": len(cuts),
-        "coverage": f"{np.mean(covered):.3f} ± {np.mean(covered, axis=1).std() / len(covered) ** 0.5:.3f}",
-        "on the cut": f"{np.array(covered)[np.array(on_cut)].mean():.2f}",
+        "coverage": f"{np.mean(shares):.3f} ± {np.std(shares) / len(shares) ** 0.5:.3f}",
+        "on the cut": f"{np.hstack(covered)[np.hstack(on_cut)].mean():.2f}",
         "RMSE / design's": f"{ours / design:.3f}",
         "P(true cut)": f"{np.mean(found):.2f}" if found else "",
     }
 
 
-ROWS: dict[str, tuple[Callable[[Simulation], xr.Dataset], dict[str, Any]]] = {
-    "default": (bridged, {}),
-    "spread-flows": (bridged, {"spread": True}),
-    "uniform": (partial(bridged, routing="uniform"), {}),
-    "uncalibrated": (partial(bridged, calibrate=False), {}),
-    "gibbs-no-kernel": (partial(gibbs, bridge_strength=0.0), {}),
-    "gibbs-loss": (partial(gibbs, bridge_strength=200.0, kernel="loss"), {}),
+def paper_case(seed: int, **options: Any) -> Simulation:
+    return simulate(paper_network(), seed, vary=0.25, **options)
+
+
+def random_case(seed: int) -> Simulation:
+    return simulate(random_network(seed), seed, flow_error=0.5, n_observations=50)
+
+
+def unequal_case(seed: int) -> Simulation:
+    return paper_case(seed, flow_error=np.random.default_rng([seed, 1]).lognormal(0, 1, 10))
+
+
+# The method, the data and the number of data sets.
+ROWS: dict[str, tuple[Callable[[Simulation], xr.Dataset], Callable[[int], Simulation], int]] = {
+    "default": (bridged, paper_case, 100),
+    "uncalibrated": (partial(bridged, calibrate=False), paper_case, 100),
+    "gibbs-no-kernel": (partial(gibbs, bridge_strength=0.0), paper_case, 100),
+    "gibbs-loss": (partial(gibbs, bridge_strength=200.0, kernel="loss"), paper_case, 100),
+    "uniform": (partial(bridged, routing="uniform"), paper_case, 40),
+    "spread-flows": (bridged, partial(paper_case, spread=True), 40),
+    "unequal-meters": (bridged, unequal_case, 40),
+    "random-networks": (bridged, random_case, 40),
 }
 
 
 def main() -> None:
     for name in sys.argv[1:] or ROWS:
-        method, options = ROWS[name]
-        cases = (simulate(paper_network(), seed, vary=0.25, **options) for seed in SEEDS)
+        method, case, n_sets = ROWS[name]
+        cases = map(case, range(FIRST_SEED, FIRST_SEED + n_sets))
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ConvergenceWarning)
             row = assess((data, method(data)) for data in cases)

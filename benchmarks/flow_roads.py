@@ -13,9 +13,9 @@ from benchmarks.harness import print_table, timed
 
 # The network, the number of data sets, whether the design's error is relative, and the share unmeasured.
 ROWS = {
-    "sioux": ("Sioux Falls", 12, False, 0.0),
-    "sioux-relative-gaps": ("Sioux Falls", 6, True, 0.25),
-    "massachusetts": ("Eastern Massachusetts", 6, False, 0.0),
+    "sioux": ("Sioux Falls", 24, False, 0.0),
+    "sioux-relative-gaps": ("Sioux Falls", 8, True, 0.25),
+    "massachusetts": ("Eastern Massachusetts", 16, False, 0.0),
     "anaheim": ("Anaheim", 1, False, 0.0),
 }
 

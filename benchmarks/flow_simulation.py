@@ -10,9 +10,8 @@ from benchmarks.harness import data_folder
 from gbalign import MaxFlowCapacityEstimator
 from gbalign.estimators.flow_graph import read_edges
 from gbalign.estimators.flow_measurements import Moments
-from gbalign.estimators.flow_problem import Settings, standardise
+from gbalign.estimators.flow_problem import Settings, Standardised, standardise
 from gbalign.io import read_network
-from gbalign.models.max_flow_limit import Limit
 
 PAPER_EDGES = [
     (0, 1, 2.9433),
@@ -47,6 +46,15 @@ def paper_network() -> nx.DiGraph:
     return graph
 
 
+def random_network(seed: int) -> nx.DiGraph:
+    """Twelve nodes, with a quarter of the possible one-way edges and capacities between 2 and 10."""
+    rng = np.random.default_rng([seed, 1])
+    while not nx.has_path(graph := nx.gnp_random_graph(12, 0.25, seed=rng, directed=True), 0, 11):
+        pass
+    graph.graph.update(source=0, sink=11)
+    return _with_capacities(graph, rng.uniform(2, 10, graph.number_of_edges()).tolist())
+
+
 def road_network(name: str) -> nx.DiGraph:
     """One of `ROADS`, from node 1 to its sink."""
     stem, sink = ROADS[name]
@@ -66,7 +74,7 @@ def simulate(
     *,
     vary: float = 0.0,
     design_error: Any = 0.5,
-    flow_error: float = 2.0,
+    flow_error: Any = 2.0,
     n_observations: int = 1000,
     spread: bool = False,
 ) -> Simulation:
@@ -103,8 +111,8 @@ def _with_capacities(graph: nx.DiGraph, values: list[Any]) -> nx.DiGraph:
     return copy
 
 
-def standardised(graph: nx.DiGraph, flows: np.ndarray, **options: Any) -> tuple[Limit, float]:
-    """The unit-free problem that an estimator with these options would sample, and its unit."""
+def standardised(graph: nx.DiGraph, flows: np.ndarray, **options: Any) -> Standardised:
+    """The unit-free problem that an estimator with these options would sample."""
     edges = read_edges(graph, None, None)
     settings = Settings.of(MaxFlowCapacityEstimator(**options).get_params(), edges)
     return standardise(edges, Moments.of(flows), settings)

@@ -18,7 +18,7 @@ from gbalign.estimators.flow_measurements import Moments, read_flows
 from gbalign.estimators.flow_problem import Settings, standardise
 from gbalign.models.max_flow_projection import nearest_flows
 
-_GAP_WEIGHT = 1e-6  # of the fitted flow where a row has no value, against 1 for a measurement
+_GAP_WEIGHT = 1e-6  # of the fitted flow where a row has no value, against 1 for the noisiest meter
 
 
 class MaxFlowCapacityEstimator(TransformerMixin, BridgedEstimator):
@@ -35,10 +35,13 @@ class MaxFlowCapacityEstimator(TransformerMixin, BridgedEstimator):
         it. A DataFrame has the columns ``source``, ``target`` and ``capacity``, and a list has such triples.
     source, sink : node or list of nodes, optional
         Where flow enters and leaves. By default ``graph.graph["source"]`` and ``graph.graph["sink"]``.
-    design_error : {"auto", "absolute", "relative"}, float or array of shape (n_edges,), default "auto"
+    design_error : {"auto", "absolute", "relative"}, float, array of shape (n_edges,) or dict, default "auto"
         How far design values lie from the truth. The standard deviation is learned as one value for all
         edges ("absolute", the paper's), as a share of each design value ("relative"), or as a blend of the
-        two ("auto"). Numbers give it, in the units of the flows.
+        two ("auto"). Numbers give it, in the units of the flows. A dict or Series names the edges.
+    flow_error : {"auto", "equal"}, default "auto"
+        The noise of a measurement, which is always learned. "auto" gives each edge its own where repeated
+        measurements show that they differ. "equal", the paper's, has one for all edges.
     routing : {"auto", "uniform"}, default "auto"
         Which of several maximum flows to expect. "auto" allows that edges off the minimum cut are exactly
         full or empty. "uniform", the paper's, spreads evenly over them; it is implied by ``calibrate=False``
@@ -70,7 +73,7 @@ class MaxFlowCapacityEstimator(TransformerMixin, BridgedEstimator):
         The probability that the edge is on the minimum cut.
     max_flow_ : float
         The posterior mean of the total flow from source to sink.
-    flow_error_ : float
+    flow_error_ : ndarray of shape (n_edges,)
         The standard deviation of one measurement.
     n_features_in_ : int
         The number of edges.
@@ -93,6 +96,7 @@ class MaxFlowCapacityEstimator(TransformerMixin, BridgedEstimator):
         sink: Any = None,
         *,
         design_error: Any = "auto",
+        flow_error: str = "auto",
         routing: str = "auto",
         prior: str = "auto",
         calibrate: bool = True,
@@ -106,6 +110,7 @@ class MaxFlowCapacityEstimator(TransformerMixin, BridgedEstimator):
         self.source = source
         self.sink = sink
         self.design_error = design_error
+        self.flow_error = flow_error
         self.routing = routing
         self.prior = prior
         self.calibrate = calibrate
@@ -133,7 +138,7 @@ class MaxFlowCapacityEstimator(TransformerMixin, BridgedEstimator):
         Warns
         -----
         DataWarning
-            If the flows are not conserved, far exceed the capacities, or are not at their maximum.
+            If the flows are not conserved, far exceed the capacities, hold wild values or are not a maximum.
         ConvergenceWarning
             If the chains disagree.
         """
@@ -141,12 +146,11 @@ class MaxFlowCapacityEstimator(TransformerMixin, BridgedEstimator):
 
         edges = read_edges(self.graph, self.source, self.sink)
         settings = Settings.of(self.get_params(deep=False), edges)
-        moments = Moments.of(read_flows(X, edges))
-        limit, unit = standardise(edges, moments, settings)
+        flows = read_flows(X, edges)
+        moments = Moments.of(flows)
+        problem = standardise(edges, moments, settings)
         size = {"n_draws": self.n_draws, "n_chains": self.n_chains}
-        tree = sample_flows(
-            edges, limit, unit, finite=settings.finite, method="auto", seed=self._seed(), **size
-        )
+        tree = sample_flows(edges, problem, finite=settings.finite, method="auto", seed=self._seed(), **size)
         draws = {
             name: np.concatenate(values.to_numpy()) for name, values in tree["posterior"].data_vars.items()
         }
@@ -157,19 +161,20 @@ class MaxFlowCapacityEstimator(TransformerMixin, BridgedEstimator):
                 "settings": settings._asdict(),
                 "capacity_draws": draws["capacity"],
                 "flow": draws["flow"].mean(axis=0),
-                "flow_deviation": unit * (draws["flow"] / unit).std(axis=0),
+                "flow_deviation": problem.unit * (draws["flow"] / problem.unit).std(axis=0),
                 "bottleneck_probability": draws["bottleneck"].mean(axis=0),
                 "max_flow": float(draws["max_flow"].mean()),
-                "flow_error": float(draws["flow_error"].mean()),
+                "flow_error": draws["flow_error"].mean(axis=0),
             }
         )
-        warn_of_contradictions(edges, moments, limit, unit, self.flow_, self.bottleneck_probability_)
+        warn_of_contradictions(edges, flows, problem, self.flow_, self.bottleneck_probability_)
         return self
 
     def transform(self, X: Any) -> np.ndarray:
         """Replace each row by the nearest flow that is conserved and lies between 0 and `capacity_`.
 
-        A gap gets the value that conservation implies or, where that leaves it open, the fitted flow.
+        Precise meters move least. A gap gets the value that conservation implies or, where that leaves it
+        open, the fitted flow.
 
         Parameters
         ----------
@@ -185,7 +190,8 @@ class MaxFlowCapacityEstimator(TransformerMixin, BridgedEstimator):
         flows, network, is_open = read_flows(X, self._edges), self._edges.network(), self._edges.open
         unit = self.max_flow_ / self.bottleneck_probability_.sum()
         target = np.where(np.isnan(flows), self.flow_, flows)[:, is_open] / unit
-        weight = np.where(np.isnan(flows), _GAP_WEIGHT, 1.0)[:, is_open]
+        precision = (self.flow_error_.max() / self.flow_error_) ** 2
+        weight = np.where(np.isnan(flows), _GAP_WEIGHT, precision)[:, is_open]
         result = np.zeros(flows.shape)
         result[:, is_open] = nearest_flows(
             network, network.usable, target, weight, self.capacity_[is_open] / unit
@@ -269,8 +275,8 @@ class MaxFlowCapacityEstimator(TransformerMixin, BridgedEstimator):
         Returns
         -------
         xarray.DataTree
-            ``posterior`` has ``capacity``, ``flow``, ``bottleneck`` and ``design_error`` by ``edge``, and
-            ``max_flow`` and ``flow_error``; both errors are standard deviations. ``sample_stats`` numbers
+            ``posterior`` has ``capacity``, ``flow``, ``bottleneck``, ``design_error`` and ``flow_error`` by
+            ``edge``, and ``max_flow``; both errors are standard deviations. ``sample_stats`` numbers
             each draw's ``cut`` and, for the last three methods, marks the draws that were ``redrawn``.
         """
         from gbalign.estimators.flow_posterior import sample_flows  # loads JAX
@@ -278,7 +284,7 @@ class MaxFlowCapacityEstimator(TransformerMixin, BridgedEstimator):
         check_is_fitted(self)
         return sample_flows(
             self._edges,
-            *standardise(self._edges, self._moments, self._settings),
+            standardise(self._edges, self._moments, self._settings),
             finite=self._settings.finite,
             n_draws=n_draws,
             n_chains=n_chains,
@@ -299,7 +305,7 @@ class MaxFlowCapacityEstimator(TransformerMixin, BridgedEstimator):
     def _options(self) -> dict[str, Any]:
         edges = self._edges
         error = (
-            self.design_error if isinstance(self.design_error, str | Real) else np.asarray(self.design_error)
+            self.design_error if isinstance(self.design_error, str | Real) else self._settings.design_error
         )
         # The graph is rebuilt from the state. A set or a range of terminals is not plain data.
         terminals = {"source": edges.sources, "sink": edges.sinks}

@@ -10,18 +10,19 @@ from scipy import stats
 from gbalign.estimators.annotated import listing
 from gbalign.estimators.flow_graph import Edges
 from gbalign.estimators.flow_measurements import Moments
+from gbalign.estimators.flow_problem import Standardised
 from gbalign.exceptions import DataWarning
-from gbalign.models.max_flow_data import least_squares
-from gbalign.models.max_flow_limit import Limit
 
 _FALSE_ALARM = 1e-4  # the chance that one test fires on sound data
 _NEGLIGIBLE = 1e-3  # in typical flows: the rounding of a file
+_WILD = 10  # a reading's distance from its edge's median, in capacities and in median distances
 
 
 def warn_of_contradictions(
-    edges: Edges, moments: Moments, limit: Limit, unit: float, flow: np.ndarray, bottleneck: np.ndarray
+    edges: Edges, flows: np.ndarray, problem: Standardised, flow: np.ndarray, bottleneck: np.ndarray
 ) -> None:
-    """Give one DataWarning that lists what is wrong, from the posterior means of flow and bottleneck."""
+    """Give one DataWarning that lists what is wrong with `flows`, from the means of flow and bottleneck."""
+    moments, (limit, unit, _) = Moments.of(flows), problem
     n, measured = moments.n, moments.n > 0
     mean, deviation, design, flow = (values / unit for values in (*moments[1:], edges.design, flow))
     labels = np.array(edges.labels(), dtype=object)
@@ -31,7 +32,7 @@ def warn_of_contradictions(
     bound = stats.t.isf(_FALSE_ALARM / 2 / measured.sum(), n_repeats or measured.sum())
     margin = np.where(measured, bound * np.sqrt(variance / np.maximum(n, 1)) + _NEGLIGIBLE, np.inf)
     conserved, carries = np.zeros(len(n)), np.zeros(len(n), dtype=bool)
-    conserved[edges.open] = least_squares(limit.network, limit.data.count, limit.data.mean)
+    conserved[edges.open] = limit.best_fit
     carries[edges.open] = limit.network.usable
 
     def named(mask: np.ndarray, size: np.ndarray) -> str:
@@ -39,6 +40,14 @@ def warn_of_contradictions(
         return f"{mask.sum()} of {measured.sum()} measured edges ({listing(worst_first, 3)})"
 
     faults = []
+    distance = np.abs(flows[:, measured] - np.nanmedian(flows[:, measured], axis=0)) / unit
+    usual = np.maximum(np.nanmedian(distance, axis=0), design[measured].clip(min=1))
+    if (wild := np.argwhere(distance > _WILD * usual)).size:
+        row, column = wild[0, 0], np.flatnonzero(measured)[wild[0, 1]]
+        faults.append(
+            f"there are wild readings ({len(wild)} in all, such as {flows[row, column]:g} on "
+            f"{labels[column]!r} in row {row}), where a gap should be NaN"
+        )
     # At most half of the edges, even if all are full, exceed their design value by chance.
     over = measured & edges.open & (mean > design + _NEGLIGIBLE)
     too_many = stats.binom.sf(over.sum() - 1, measured.sum(), 0.5) < 10 * _FALSE_ALARM
@@ -57,15 +66,15 @@ def warn_of_contradictions(
         )
     greatest = bottleneck @ design
     total = flow[edges.open] @ limit.network.outflow
-    if total < greatest / 2:
+    if total + np.linalg.norm(bottleneck[measured] * margin[measured]) < greatest / 2:
         faults.append(
             f"the network is not saturated: it carries {total * unit:.4g} from source to sink, where the "
             f"design allows {greatest * unit:.4g} across the likeliest bottlenecks"
         )
     if (backward := np.abs(conserved - flow) > margin).any():
         faults.append(
-            "it is no maximum flow, since flow runs back across every cut that could be full, which changes "
-            f"the fit on {named(backward, conserved - flow)}"
+            f"no maximum flow fits {named(backward, conserved - flow)}, because flow runs back across every "
+            "cut that could be full, or the design values are further off than their error allows"
         )
     if faults:
         warnings.warn(

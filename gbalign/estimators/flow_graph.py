@@ -1,7 +1,8 @@
 """Read a user's network, with any node names, into numbered edges."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable, Mapping
+from decimal import Decimal
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -81,7 +82,7 @@ def read_edges(graph: Any, source: Any, sink: Any) -> Edges:
             )
         _check_size(graph.number_of_edges())
         names, nodes = list(graph.edges), list(graph)
-        capacities = [capacity for *_, capacity in graph.edges(data="capacity")]
+        capacities = [attributes for *_, attributes in graph.edges(data=True)]
         source = graph.graph.get("source") if source is None else source
         sink = graph.graph.get("sink") if sink is None else sink
     else:
@@ -125,8 +126,10 @@ def _read_table(table: Any) -> tuple[list[tuple[Any, ...]], list[Any]]:
             )
         table = table.itertuples(index=False, name=None)
     elif isinstance(table, np.ndarray):
-        table = table.tolist()
-    elif not isinstance(table, list | tuple):
+        table = _array_rows(table)
+    elif isinstance(table, Mapping) and all(isinstance(ends, tuple) for ends in table):
+        table = [(*ends, capacity) for ends, capacity in table.items()]
+    elif isinstance(table, str | Mapping | set) or not isinstance(table, Collection):
         raise ValueError(
             "graph must be a networkx DiGraph or MultiDiGraph, or a table of (source, target, capacity); got "
             f"{type(table).__name__}. gbalign.io.read_network reads a file."
@@ -144,15 +147,41 @@ def _read_table(table: Any) -> tuple[list[tuple[Any, ...]], list[Any]]:
     return (names if len(seen) < len(names) else [name[:2] for name in names]), [row[2] for row in rows]
 
 
+def _array_rows(table: np.ndarray) -> list[Any]:
+    """An array's rows. Its one dtype makes floats of numbered nodes, or text of capacities: undo that."""
+    if table.ndim != 2 or table.shape[1] != 3:
+        if table.dtype.names:
+            return list(table.tolist())
+        raise ValueError(
+            f"An array of edges needs the columns source, target and capacity; got shape {table.shape}. "
+            "For a matrix of capacities, pass nx.from_numpy_array(matrix, create_using=nx.DiGraph, "
+            "edge_attr='capacity')."
+        )
+    ends = table[:, :2]
+    if ends.dtype.kind == "f" and np.isfinite(ends).all() and (ends == ends.round()).all():
+        ends = ends.astype(int)
+    capacities = pd.to_numeric(table[:, 2], errors="coerce")
+    return [(*pair, capacity) for pair, capacity in zip(ends.tolist(), capacities.tolist(), strict=True)]
+
+
 def _is_name(node: Any) -> bool:
     return isinstance(node, Hashable) and not (pd.api.types.is_scalar(node) and pd.isna(node))
 
 
 def _capacity(name: tuple[Any, ...], value: Any) -> float:
-    if not isinstance(value, Real) or not np.isfinite(float(value)):
+    if isinstance(value, Mapping):
+        if "capacity" not in value:
+            raise ValueError(
+                f"Edge {name!r} has no 'capacity'; its attributes are {list(value)}. Give every edge its "
+                "design value under that name."
+            )
+        value = value["capacity"]
+    if not isinstance(value, Real | Decimal) or np.isnan(float(value)):
+        raise ValueError(f"Edge {name!r} has capacity {value!r}. Give every edge a number.")
+    if value == np.inf:
         raise ValueError(
-            f"Edge {name!r} has capacity {value!r}. Give every edge a finite number as its 'capacity'. In "
-            "place of unlimited edges from a super source or to a super sink, pass lists as source and sink."
+            f"Edge {name!r} has an infinite capacity. Give a finite number well above any flow. In place of "
+            "unlimited edges from a super source or to a super sink, pass lists as source and sink."
         )
     if value < 0:
         raise ValueError(f"Edge {name!r} has a negative capacity, {value}. Use 0 for a closed edge.")

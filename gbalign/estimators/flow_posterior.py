@@ -9,7 +9,7 @@ import xarray as xr
 from gbalign import engine
 from gbalign.estimators.base import check_choice
 from gbalign.estimators.flow_graph import Edges
-from gbalign.models.max_flow_limit import Limit
+from gbalign.estimators.flow_problem import Standardised
 from gbalign.models.max_flow_sampler import Draws, sample_cuts
 from gbalign.models.max_flow_within import redraw
 
@@ -23,8 +23,7 @@ _ADVICE = (
 
 def sample_flows(
     edges: Edges,
-    limit: Limit,
-    unit: float,
+    problem: Standardised,
     *,
     finite: bool,
     n_draws: Any,
@@ -36,18 +35,19 @@ def sample_flows(
     check_choice("method", method, ("auto", "cuts", "nuts", "laplace", "variational"))
     if method == "auto":
         method = "nuts" if finite else "cuts"
+    limit = problem.limit
     _check_size(n_draws, n_chains, len(limit.data.design), method, finite)
     rng = np.random.default_rng(seed)
     draws, n_sweeps = sample_cuts(limit, int(n_draws), int(n_chains), rng)
     # The chains are judged whole, however few draws are asked of them.
-    tree = _labelled(draws, edges, limit, unit, method="cuts", check=method != "nuts", advice=_ADVICE)
+    tree = _labelled(draws, edges, problem, method="cuts", check=method != "nuts", advice=_ADVICE)
     kept = np.linspace(draws.flow.shape[1] - 1, 0, n_draws).astype(int)[::-1]
     if method == "cuts":
         tree = tree.isel(draw=kept).map_over_datasets(_renumbered)
     else:
         draws, statistics = redraw(limit, Draws(*(v[:, kept] for v in draws)), method, rng, finite=finite)
         advice = "Raise n_draws, or use method='auto' with barrier_strength='auto'."
-        tree = _labelled(draws, edges, limit, unit, statistics, method=method, advice=advice)
+        tree = _labelled(draws, edges, problem, statistics, method=method, advice=advice)
     tree.attrs.update(n_sweeps=n_sweeps, barrier_strength=limit.kernel.barrier_strength if finite else np.inf)
     return tree
 
@@ -73,8 +73,10 @@ def _check_size(n_draws: Any, n_chains: Any, n_edges: int, method: str, finite: 
 
 
 def _labelled(
-    draws: Draws, edges: Edges, limit: Limit, unit: float, statistics: Any = None, **options: Any
+    draws: Draws, edges: Edges, problem: Standardised, statistics: Any = None, **options: Any
 ) -> xr.DataTree:
+    limit, unit, noise_ratios = problem
+
     def on_all_edges(values: np.ndarray) -> np.ndarray:
         whole = np.zeros((*values.shape[:2], len(edges.names)), dtype=values.dtype)
         whole[..., edges.open] = values
@@ -85,7 +87,7 @@ def _labelled(
         "flow": on_all_edges(unit * draws.flow),
         "bottleneck": on_all_edges(draws.on_cut),
         "max_flow": unit * draws.flow @ limit.network.outflow,
-        "flow_error": unit * np.sqrt(draws.variance),
+        "flow_error": unit * np.sqrt(draws.variance)[..., None] * noise_ratios,
         "design_error": on_all_edges(unit * draws.error),
     }
     cut = np.unique(np.packbits(np.vstack(draws.on_cut), axis=1), axis=0, return_inverse=True)[1]

@@ -33,7 +33,7 @@ class Priors(NamedTuple):
 class Data(NamedTuple):
     """Arrays have shape (n_edges,)."""
 
-    count: np.ndarray  # of measurements
+    count: np.ndarray  # of measurements, each weighted by its meter's relative precision
     mean: np.ndarray  # 0 where there are none
     scatter: float  # the sum of squares about the means
     design: np.ndarray

@@ -15,14 +15,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from gbalign.models.max_flow_data import Data, Noise, design_error
+from gbalign.models.max_flow_data import Data, Noise, design_error, least_squares
 from gbalign.models.max_flow_network import SINK, Cycle, Network
 from gbalign.models.max_flow_projection import nearest_flows
+from gbalign.models.max_flow_volume import log_volume
 
 _LOG_2PI = np.log(2 * np.pi)
 # Under packed routing: the odds of a full edge against one whose flow is anywhere below its capacity.
 _FILL_ODDS, _CUT_ODDS = 0.25, 0.5
-_ZERO_WIDTH = 0.7  # in standard errors; at this width a measured zero favours no cut
+_WIDTHS = 0.1, 10.0  # the least and most room on an unmeasured edge, in typical flows
 _CACHED = 2048
 
 
@@ -79,6 +80,7 @@ class Limit:
             np.log(_FILL_ODDS * data.design) if kernel.packed else np.full(len(data.design), -np.inf)
         )
         self._precision = data.count / variance + 1
+        self.best_fit = least_squares(network, data.count, data.mean)
         self.cut = lru_cache(_CACHED)(self._cut)
         self._cycles = lru_cache(_CACHED)(self._find_cycles)
         self._log_volume = lru_cache(_CACHED)(self._find_log_volume)
@@ -135,7 +137,7 @@ class Limit:
         """The kernel's integral over the directions that the cut pins, up to a factor common to all cuts."""
         kernel = self.kernel
         if kernel.packed:
-            return self._log_volume(live.tobytes()) + float(np.log(_CUT_ODDS * self.data.design[edges]).sum())
+            return float(np.log(_CUT_ODDS * self.data.design[edges]).sum()) - self._log_volume(live.tobytes())
         log_gram, n_free = self.network.log_gram(live & ~edges, np.ones(len(live)))
         if kernel.calibrate:
             return float(log_gram - n_free * _LOG_2PI) / 2
@@ -144,10 +146,10 @@ class Limit:
 
     def _find_log_volume(self, key: bytes) -> float:
         # If flows spread evenly, each zero that a cut explains would favour it by (typical flow)/(standard
-        # error). Packed flows are zero on many edges, so cycles are measured in standard errors instead.
-        weight = 1 + (self._precision - 1) / _ZERO_WIDTH**2
-        log_gram, n_cycles = self.network.log_gram(np.frombuffer(key, dtype=bool), weight)
-        return float(log_gram - n_cycles * _LOG_2PI) / 2
+        # error). Packed flows are zero on many edges, so the room that a cut leaves the flow is divided out.
+        # Without measurements an edge's room is its capacity, for which a half-normal stands in.
+        precision = self.data.count / self.variance + np.pi / 2 / np.clip(self.data.design, *_WIDTHS) ** 2
+        return log_volume(self.network, np.frombuffer(key, dtype=bool), self.best_fit, precision)
 
     def _find_cycles(self, base: bytes, extra: bytes) -> list[Cycle]:
         masks = np.frombuffer(base, dtype=bool), np.frombuffer(extra, dtype=bool)

@@ -12,6 +12,7 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
+from gbalign.estimators.flow import MaxFlowCapacityEstimator
 from gbalign.pl._style import axes_or_new, palette, plain
 
 _SPARE = "#9aa5b1"
@@ -19,7 +20,7 @@ _MOST_NAMED_NODES = 40
 
 
 def network(
-    estimator: Any,
+    estimator: MaxFlowCapacityEstimator,
     *,
     kind: str = "graph",
     level: float = 0.9,
@@ -60,6 +61,8 @@ def network(
     >>> [label.get_text() for label in ax.get_yticklabels()]
     ['1->2', '0->1']
     """
+    if not isinstance(estimator, MaxFlowCapacityEstimator):
+        raise TypeError(f"Pass a fitted MaxFlowCapacityEstimator; got {type(estimator).__name__}.")
     if kind not in ("graph", "intervals"):
         raise ValueError(f"kind must be 'graph' or 'intervals'; got {kind!r}.")
     if max_edges is not None and (not isinstance(max_edges, Integral) or max_edges < 0):

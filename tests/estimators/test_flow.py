@@ -1,4 +1,5 @@
 import pickle
+from decimal import Decimal
 
 import networkx as nx
 import numpy as np
@@ -13,6 +14,7 @@ import gbalign
 from benchmarks.flow_simulation import capacities, paper_network, road_network, simulate
 from gbalign import MaxFlowCapacityEstimator
 from gbalign.estimators.flow_graph import read_edges
+from gbalign.estimators.flow_measurements import read_flows
 from gbalign.exceptions import ConvergenceWarning, DataWarning
 from gbalign.models import max_flow_sampler
 
@@ -99,6 +101,38 @@ def test_intervals_cover_and_beat_the_design_values():
     assert ours < design
 
 
+def test_a_cut_gains_nothing_from_shutting_off_an_idle_district():
+    # The two edges of s → a → t are alike, but a cut at the second keeps all flow out of the district.
+    graph = nx.DiGraph(source="s", sink="t")
+    graph.add_edges_from([("s", "a"), ("a", "t"), ("t", 0), (5, "a"), *nx.cycle_graph(6, nx.DiGraph).edges])
+    graph.add_edges_from([("t", 2), ("t", 4), (1, "a"), (3, "a")])
+    nx.set_edge_attributes(graph, 5.0, "capacity")
+    flow = 5.0 * np.array([edge in (("s", "a"), ("a", "t")) for edge in graph.edges])
+    model = MaxFlowCapacityEstimator(graph, design_error=0.5).fit(flow + np.tile([[0.3], [-0.3]], (25, 1)))
+    first, second = model.bottleneck_probability_[flow > 0]
+    # The volume that evens the odds errs by about 0.1 at each of the six junctions.
+    assert abs(np.log(first / second)) < 1
+
+
+def test_meters_of_unequal_noise_are_weighted_by_their_precision():
+    flows = noisy([5.5, 5.5], [0.1, 1.0], 2000)
+    model = quick(PIPES, "a", "c", design_error=0.5).fit(flows)
+    np.testing.assert_allclose(model.flow_error_, flows.std(axis=0), rtol=0.04)
+    weights = 1 / flows.var(axis=0)
+    law = stats.norm(np.average(flows.mean(axis=0), weights=weights), (2000 * weights.sum()) ** -0.5)
+    interval = model.summary().iloc[1][["lower", "upper"]].tolist()
+    np.testing.assert_allclose(interval, law.interval(0.9), atol=0.3 * law.std())
+    np.testing.assert_allclose(model.transform([[4, 5]]), np.average([4, 5], weights=weights), atol=2e-3)
+    equal = quick(PIPES, "a", "c", design_error=0.5, flow_error="equal").fit(flows)
+    np.testing.assert_allclose(equal.flow_error_, flows.std(), rtol=0.02)
+    assert model.score(flows) > equal.score(flows) + 0.5
+
+
+def test_like_meters_share_one_noise(fitted):
+    assert np.ptp(fitted.flow_error_) == 0
+    assert fitted.flow_error_[0] == pytest.approx(2, abs=0.05)
+
+
 def test_the_uncalibrated_kernel_prefers_small_cuts(data, fitted):
     printed = quick(data.graph, calibrate=False).fit(data.flows)
     assert printed.bottleneck_probability_.sum() < 2.1 < 2.8 < fitted.bottleneck_probability_.sum()
@@ -153,6 +187,41 @@ def test_score_is_near_the_true_log_density(data, fitted):
 def test_columns_are_matched_by_name_in_any_order(data, fitted, name):
     frame = pd.DataFrame(data.flows[:4], columns=[name(edge) for edge in data.graph.edges]).iloc[:, ::-1]
     np.testing.assert_array_equal(fitted.transform(frame), fitted.transform(data.flows[:4]))
+
+
+@pytest.mark.parametrize(
+    ("graph", "name"),
+    [
+        ({(0, 1): 10, (1, 2): Decimal(6)}, int),
+        (np.array([(0, 1, 10.0), (1, 2, 6.0)]), int),
+        (np.array([("0", "1", 10.0), ("1", "2", 6.0)]), str),
+        (np.array([(0, 1, 10.0), (1, 2, 6.0)], dtype="i4,i4,f8"), int),
+        (nx.DiGraph([(0, 1, {"capacity": 10}), (1, 2, {"capacity": 6})]).edges(data=True), int),
+    ],
+)
+def test_every_form_of_edge_table_is_read_alike(graph, name):
+    edges = read_edges(graph, name(0), name(2))
+    assert (edges.labels(), edges.design.tolist()) == (["0->1", "1->2"], [10, 6])
+
+
+@pytest.mark.parametrize(
+    "flows", [{"b->c": [2], ("a", "b"): [1, 3]}, [{"b->c": 2, "a->b": 1}, {"a->b": 3}], [[1, 2], [3, None]]]
+)
+def test_records_and_series_of_unequal_length_have_gaps(flows):
+    np.testing.assert_array_equal(read_flows(flows, read_edges(PIPES, "a", "c")), [[1, 2], [3, np.nan]])
+
+
+def test_a_vector_is_one_row_unless_there_is_one_edge():
+    assert read_flows([1, 2], read_edges(PIPES, "a", "c")).shape == (1, 2)
+    assert read_flows([1, 2], read_edges(PIPES[:1], "a", "b")).shape == (2, 1)
+
+
+@pytest.mark.parametrize("kind", [dict, pd.Series])
+def test_design_errors_are_matched_to_edges_by_name(kind, tmp_path):
+    model = quick(PIPES, "a", "c", design_error=kind({"b->c": 2.0, "a->b": 0.1})).fit(noisy([5.5, 5.5]))
+    assert model.summary()["upper"].iloc[0] == pytest.approx(stats.norm(10, 0.1).ppf(0.95), abs=0.03)
+    model.save(tmp_path / "model.gbalign")
+    assert gbalign.load(tmp_path / "model.gbalign").design_error.tolist() == [0.1, 2.0]
 
 
 def test_an_awkward_network_is_fitted_saved_and_loaded(tmp_path):
@@ -236,6 +305,13 @@ def test_contradictions_are_named(extra, flow, message):
         quick(PIPES + extra, "a", "c").fit(noisy(flow))
 
 
+def test_a_code_for_a_missing_value_is_reported():
+    flows = noisy([5.5, 5.5])
+    flows[7, 1] = -999
+    with pytest.warns(DataWarning, match="wild readings .1 in all, such as -999 on 'b->c' in row 7"):
+        quick(PIPES, "a", "c").fit(flows)
+
+
 @pytest.mark.parametrize(
     ("graph", "source", "sink", "message"),
     [
@@ -250,7 +326,9 @@ def test_contradictions_are_named(extra, flow, message):
         ([("a", None, 1)], "a", "b", "Row 0"),
         ([("a", "b", 1), ("b", "c", 1e20)], "a", "c", "orders of magnitude"),
         ([("a", "b", 1)] * 5001, "a", "b", "at most 5,000"),
-        (nx.DiGraph([("a", "b")]), "a", "b", "has capacity None"),
+        (nx.DiGraph([("a", "b")]), "a", "b", "has no 'capacity'"),
+        ([("a", "b", "ten")], "a", "b", "has capacity 'ten'"),
+        (np.eye(4), 0, 3, "from_numpy_array"),
         (nx.Graph([("a", "b")]), "a", "b", "to_directed"),
         (pd.DataFrame({"x": ["a"], "y": ["b"]}), "a", "b", "needs the columns"),
         ("roads.csv", "a", "b", "read_network"),
@@ -267,13 +345,15 @@ def test_a_bad_network_gets_a_clear_error(graph, source, sink, message):
         (np.ones((4, 3)), "3 columns, but the network has 2 edges"),
         (
             pd.DataFrame({"a->b": [1], "c->b": [1]}),
-            "no single edge: 'c->b'; these edges have no column: 'b->c'",
+            "no single edge: 'c->b'; these edges are missing: 'b->c'",
         ),
-        (pd.DataFrame({"a->b": [1], "a-b": [1], "b->c": [1]}), "several columns: 'a->b'"),
+        (pd.DataFrame({"a->b": [1], "a-b": [1], "b->c": [1]}), "named twice: 'a->b'"),
         (np.full((4, 2), np.nan), "all their values are NaN"),
         ([[1, np.inf]], "infinity"),
         ([[1e9, 1e9]], "same units"),
         (np.ones((0, 2)), "0 sample"),
+        (pd.DataFrame({"a->b": [1], "b->c": ["n/a"]}), "Column 'b->c' of the flows is not all numbers"),
+        ("flows.csv", "read_flows"),
     ],
 )
 def test_bad_flows_get_a_clear_error(flows, message):
@@ -287,6 +367,11 @@ def test_bad_flows_get_a_clear_error(flows, message):
         ("design_error", -1),
         ("design_error", [1, 2, 3]),
         ("design_error", "large"),
+        ("design_error", True),
+        ("design_error", 1e60),
+        ("design_error", 1e-60),
+        ("design_error", {"a->b": 1}),
+        ("flow_error", 0.5),
         ("routing", "any"),
         ("prior", None),
         ("calibrate", "yes"),

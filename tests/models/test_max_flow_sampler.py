@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.linalg import null_space
-from scipy.optimize import linprog
-from scipy.special import logsumexp, ndtr
+from scipy.optimize import linprog, minimize, nnls
+from scipy.special import log_ndtr, logsumexp, ndtr
 
 from benchmarks.flow_simulation import paper_network, simulate, standardised
 from gbalign import engine
@@ -31,6 +31,27 @@ def minimal_cuts(graph):
             live = np.array([linprog(-row, **constraints).fun < -0.5 for row in np.eye(len(forward))])
             if live[forward].all():
                 yield forward, live, balance
+
+
+def log_room(basis, balance, flow, precision):
+    """The default prior's saddle-point volume of the changes along `basis` that keep `flow` non-negative."""
+    live = np.abs(basis).max(axis=1) > 1e-9
+    series = nx.empty_graph(np.flatnonzero(live))
+    series.add_edges_from(np.flatnonzero(row) for row in balance * live if np.count_nonzero(row) == 2)
+    groups = [list(group) for group in nx.connected_components(series)]
+    deviation = np.array([precision[group].sum() ** -0.5 for group in groups])
+    room = np.array([flow[group].min() for group in groups]) / deviation
+    whitened = basis[[group[0] for group in groups]] / deviation[:, None]
+    normals = null_space(whitened.T)
+
+    def log_mass(potential):
+        tilt = normals @ potential
+        return np.sum(tilt**2 / 2 + log_ndtr(room + tilt))
+
+    potential = minimize(log_mass, np.zeros(normals.shape[1])).x if normals.size else np.zeros(0)
+    variance = stats.truncnorm.var(-room - normals @ potential, np.inf)
+    covariances = normals.T * variance @ normals, whitened.T @ whitened / (2 * np.pi)
+    return log_mass(potential) - sum(np.linalg.slogdet(matrix)[1] for matrix in covariances) / 2
 
 
 def enumerate_cuts(graph, flows, *, paper, design_error):
@@ -80,8 +101,9 @@ def enumerate_cuts(graph, flows, *, paper, design_error):
             error = rng.lognormal(np.log(0.1), 1, (size, 1)) * ((1 - blend) * unit + blend * design)
             error = design_error or error
             log_weight -= (1 + count.sum()) / 2 * np.log(variance + squares)
-            resolution = (1 / unit**2 + count / variance / 0.7**2) / (2 * np.pi)
-            log_weight += np.linalg.slogdet(basis.T * resolution @ basis)[1] / 2
+            root = np.sqrt(np.maximum(count, 1e-6))
+            best = nnls(np.r_[np.diag(root), 1e4 * balance], np.r_[root * mean, np.zeros(len(balance))])[0]
+            log_weight -= log_room(basis, balance, best, count / variance + np.pi / 2 / design**2)
             centre, fill = design, np.where(forward, 0.5, 0.25) * design
         room = (centre - flow) / error
         density, spare = np.exp(-(room**2) / 2) / np.sqrt(2 * np.pi) / error, ~forward * ndtr(room)
@@ -101,7 +123,7 @@ def compare(graph, flows, *, paper, design_error=None):
         else {"design_error": design_error or "auto"}
     )
     cuts, expected, capacity = enumerate_cuts(graph, flows, paper=paper, design_error=design_error)
-    limit, unit = standardised(graph, flows, **options)
+    limit, unit, _ = standardised(graph, flows, **options)
     starts = [limit.cut(cut.tobytes()) for cut in cuts[np.argsort(-expected)[:4]]]
     assert len({start.key for start in starts}) == 4
     draws, _ = sample_cuts(limit, 1000, 4, np.random.default_rng(0), starts)
@@ -155,7 +177,7 @@ def test_independent_bottlenecks_combine_beyond_the_cuts_met_in_warm_up():
 @pytest.mark.parametrize("calibrate", [True, False])
 def test_cut_weights_are_the_engines_kernel_integrated_over_the_pinned_directions(calibrate):
     data = simulate(paper_network(), 0)
-    limit, _ = standardised(data.graph, data.flows, calibrate=calibrate, barrier_strength=1e5)
+    limit = standardised(data.graph, data.flows, calibrate=calibrate, barrier_strength=1e5).limit
     problem, bridged = Problem.of(limit.network, limit.data), model(1e5)
     rng, gaps = np.random.default_rng(0), []
 

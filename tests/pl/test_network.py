@@ -39,3 +39,8 @@ def test_the_graph_names_nodes_as_typed_and_writes_intervals(model):
 def test_bad_options_are_named(model, options, message):
     with pytest.raises(ValueError, match=message):
         drawn(model, **options)
+
+
+def test_a_graph_in_place_of_the_model_is_refused(model):
+    with pytest.raises(TypeError, match="fitted MaxFlowCapacityEstimator; got list"):
+        drawn(model.graph)
