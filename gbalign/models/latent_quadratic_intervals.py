@@ -12,9 +12,10 @@ from scipy.linalg import solve_triangular
 from scipy.special import expit, ndtr, ndtri
 
 from gbalign.models.latent_quadratic_kernel import Basis, prior_variances
-from gbalign.models.latent_quadratic_mode import curvature_factors, solve_curvature
+from gbalign.models.latent_quadratic_mode import curvature_factors
 from gbalign.models.latent_quadratic_prediction import Curves, in_blocks, log_probabilities
 from gbalign.models.latent_quadratic_problem import Problem
+from gbalign.models.latent_quadratic_skew import mean_shift
 
 _BISECTIONS = 32
 
@@ -68,9 +69,7 @@ class _Curvature:
             variances = prior_variances(amplitude, features.shape[1], self.intercept)
             factors = curvature_factors(features, variances, latent)
             spread = in_blocks(partial(_variances, factors), features).T
-            # The first-order gap from the mode to the mean, which is large where classes separate.
-            third_derivative = expit(latent) * expit(-latent) * (1 - 2 * expit(latent))
-            self.shifts.append(solve_curvature(factors, -0.5 * (spread * third_derivative) @ features))
+            self.shifts.append(mean_shift(features, factors, problem.targets, latent, spread))
             self.factors.append(factors)
 
     def moments(self, points: np.ndarray) -> np.ndarray:

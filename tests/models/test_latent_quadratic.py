@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 from scipy.spatial.distance import cdist
-from scipy.special import expit, logit, logsumexp, roots_hermitenorm, softmax
+from scipy.special import expit, log_expit, logit, logsumexp, roots_hermitenorm, softmax
 from sklearn.gaussian_process import GaussianProcessClassifier
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel
 
@@ -18,6 +18,7 @@ from gbalign.models.latent_quadratic_kernel import INTERCEPT_VARIANCE, Basis, ty
 from gbalign.models.latent_quadratic_marginal import Slice, trace_ridge
 from gbalign.models.latent_quadratic_prediction import fit_curves, gauss_rule
 from gbalign.models.latent_quadratic_problem import InverseGamma, Problem
+from gbalign.models.latent_quadratic_skew import mean_shift
 from gbalign.models.latent_quadratic_table import tabulate
 
 
@@ -157,6 +158,23 @@ def test_quadrature_and_table_match_a_dense_grid(problem):
         spread = np.sqrt(masses @ (grid.ravel() - mean) ** 2)
         assert draws.mean() == pytest.approx(mean, abs=0.05 * spread)
         assert draws.std() == pytest.approx(spread, rel=0.05)
+
+
+@pytest.mark.parametrize("amplitude", [10.0, 1e3, 1e5])
+def test_the_mean_between_separate_classes_matches_importance_sampling(amplitude):
+    points = np.array([-3, -2.8, -2.5, -2.2, -2, -1.8, -1.5, -1, 1.5, 2.5])[:, None]
+    problem = Problem(points, 1.0 * (points.T > 0), points, 1.0)
+    section = Slice(problem, np.log(4.0))
+    factors = section.factorise(np.log(amplitude))
+    features, mode = section.features, section.mode.latent
+    variance = np.square(np.linalg.solve(factors[0], features.T)).sum(axis=0)[None]
+    mean = mode + mean_shift(features, factors, problem.targets, mode, variance) @ features.T
+
+    prior = covariance(problem, amplitude, 4.0)
+    draws = np.random.default_rng(0).multivariate_normal(np.zeros(10), prior, 100_000, method="eigh")
+    weights = softmax(log_expit(draws * np.sign(points.T)).sum(axis=1))
+    expected = weights @ draws
+    assert np.abs((mean - expected) / np.sqrt(weights @ (draws - expected) ** 2)).max() < 0.3
 
 
 def test_gauss_rule_for_a_normal_is_gauss_hermite():
