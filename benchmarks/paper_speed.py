@@ -1,8 +1,8 @@
 """Effective samples per second on the paper's pancreas posterior at λ = 10n, beside plain NumPyro.
 
 Times are processor time over all threads, with compilation. Every sampler starts at the Procrustes solution.
-The baselines run one short chain: an effective sample size cannot be estimated much below 1, so if theirs is
-near that, their true rate is lower than the one printed.
+The baselines run one chain: an effective sample size cannot be estimated much below 1, so if theirs is near
+that, their true rate is lower than the one printed. The two means show whether they reached the posterior.
 """
 
 import argparse
@@ -77,6 +77,8 @@ def measure(name: str, run: Callable[[], Run]) -> dict[str, Any]:
     jax.monitoring.unregister_event_duration_listener(listen)
     table = engine.diagnose(engine.posterior_tree(identified(draws), method="nuts", check=False))
     stages = ("jaxpr_to_mlir_module_duration", "backend_compile_duration")
+    share = sum(duration for event, duration in compiling if event in stages) / wall
+    stretch = np.linalg.svd(np.asarray(draws["rotation"]), compute_uv=False)
     return {
         "sampler": name,
         "draws": np.size(steps),
@@ -85,9 +87,11 @@ def measure(name: str, run: Callable[[], Run]) -> dict[str, Any]:
         "R-hat": float(table["r_hat"].max()),
         "least ESS": float(table["ess_bulk"].min()),
         "processor seconds": seconds,
-        "share compiling": sum(duration for event, duration in compiling if event in stages) / wall,
+        "of which compiling": share * seconds,
         "compilations": sum(event == stages[1] for event, _ in compiling),
         "ESS/s": float(table["ess_bulk"].min()) / seconds,
+        "mean σ²": float(np.mean(np.asarray(draws["noise_variance"]))),
+        "mean least singular value": float(stretch.min(axis=(2, 3)).mean()),
     }
 
 
@@ -96,8 +100,8 @@ def main() -> None:
     parser.add_argument(
         "--baseline-draws",
         type=int,
-        default=150,
-        help="after as many of warm-up; a quarter for the paper's matrix",
+        default=500,
+        help="after as many of warm-up; a fifth for the paper's matrix",
     )
     n_draws = parser.parse_args().baseline_draws
     points, _ = read_pancreas(data_folder())
@@ -107,7 +111,7 @@ def main() -> None:
         measure("gbalign, second fit", lambda: straightened(points, strength, 1)),
     ]
     with jax.enable_x64(True):
-        rows.append(measure("the paper's mass matrix", lambda: projected(points, strength, n_draws // 4)))
+        rows.append(measure("the paper's mass matrix", lambda: projected(points, strength, n_draws // 5)))
         rows.append(measure("plain NumPyro", lambda: plain(points, strength, n_draws)))
     print_table({**row, "over plain": row["ESS/s"] / rows[-1]["ESS/s"]} for row in rows)
 

@@ -1,19 +1,26 @@
 """The Procrustes posterior: Laplace against NUTS, the coverage of its intervals, and its cost at size."""
 
-from functools import partial
+import time
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from benchmarks.harness import print_table, timed
+from benchmarks.harness import print_table
 from benchmarks.procrustes_simulation import Fit, cell_weights, coverage, simulate
 
 CONSENSUS_ONLY = {"consensus": "consensus", "noise_variance": "noise_variance"}
 
 
+def sample(fit: Fit, method: str, **options: Any) -> tuple[xr.DataTree, float]:
+    """The draws, and the processor seconds that they took."""
+    start = time.process_time()
+    return fit.sample(method, **options), time.process_time() - start
+
+
 def against_nuts(name: str, fit: Fit) -> dict[str, Any]:
-    nuts, nuts_seconds = timed(partial(fit.sample, "nuts"))
-    laplace, laplace_seconds = timed(fit.sample)
+    nuts, nuts_seconds = sample(fit, "nuts")
+    laplace, laplace_seconds = sample(fit, "laplace")
     ratios, gaps = [], []
     for variable, exact in nuts["posterior"].data_vars.items():
         approximate, draws = laplace["posterior"][variable].to_numpy(), exact.to_numpy()
@@ -45,7 +52,7 @@ def calibration(name: str, weights: np.ndarray, n_dims: int, noise: float) -> di
 
 
 def cost(name: str, fit: Fit, n_draws: int = 500, **options: Any) -> dict[str, Any]:
-    tree, seconds = timed(partial(fit.sample, "auto", n_draws=n_draws, **options))
+    tree, seconds = sample(fit, "auto", n_draws=n_draws, **options)
     row = {"problem": name, "draws": 4 * n_draws, "method": tree.attrs["method"]}
     return {**row, "seconds": seconds, "result, GB": tree.nbytes / 1e9}
 
@@ -53,7 +60,6 @@ def cost(name: str, fit: Fit, n_draws: int = 500, **options: Any) -> dict[str, A
 def main() -> None:
     small = {
         "shapes, 18 × 7 × 3": simulate(np.ones((18, 7)), 3, 0.05),
-        "cell types, 5 × 13 × 5": simulate(cell_weights(5, 13), 5, 0.7),
         "clusters, 3 × 60 × 20": simulate(cell_weights(3, 60), 20, 0.7, pull=0.1),
     }
     print_table(against_nuts(name, fit) for name, fit in small.items())

@@ -17,11 +17,12 @@ def gibbs_chain(
     *,
     n_draws: int,
     n_warmup: int = 500,
+    thinning: int = 1,
     rng: np.random.Generator,
 ) -> dict[str, np.ndarray]:
     """One chain for points (n_batches, n_landmarks, n_dims), from the maps `rotation` and `scale`."""
     noise, draws = float(points.var()), []
-    for step in range(n_warmup + n_draws):
+    for step in range(-n_warmup, thinning * n_draws):
         turned, precision = points @ rotation, 1 + scale @ scale / noise
         consensus = np.tensordot(scale, turned, axes=1) / (noise * precision)
         consensus += rng.standard_normal(consensus.shape) / np.sqrt(precision)
@@ -33,7 +34,7 @@ def gibbs_chain(
         targets = scale[:, None, None] * consensus
         noise = (1 + np.sum((turned - targets) ** 2) / 2) / rng.gamma(2 + points.size / 2)
         rotation = update_rotation(rotation, points.mT @ targets / noise, rng)
-        if step >= n_warmup:
+        if step >= 0 and step % thinning == 0:
             draws.append(
                 {"rotation": rotation, "scale": scale, "noise_variance": noise, "consensus": consensus}
             )
