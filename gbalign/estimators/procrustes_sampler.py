@@ -22,6 +22,9 @@ if TYPE_CHECKING:
 _MOST_FOR_DENSE_HESSIAN = 2000
 # The coordinates are already standardised, so warm-up only has to find the step size.
 _N_WARMUP = 100
+# There every direction also has one period. NUTS misses its U-turn when a doubling of the trajectory ends
+# near a whole orbit, and at such a step size would go round dozens of times.
+_MAX_TREE_DEPTH = 6
 
 
 class Sampler:
@@ -111,6 +114,7 @@ class Sampler:
             model = procrustes_paper.MODEL
             data, start = procrustes_paper.prepare(self.problem, curvature, *self._mode[:2])
         options |= {"calibrate": self._calibrate, "n_warmup": _N_WARMUP, "adapt_mass_matrix": False}
+        options["max_tree_depth"] = _MAX_TREE_DEPTH
         # Chains are checked later, in the frame that is reported.
         options["check"] = options["method"] != "nuts"
         for target_accept in (0.8, 0.97):
