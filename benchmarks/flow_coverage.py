@@ -31,7 +31,7 @@ def bridged(data: Simulation, n_chains: int = 1, **options: Any) -> xr.Dataset:
 
 def gibbs(data: Simulation, **kernel: Any) -> xr.Dataset:
     """A Gibbs posterior with the same likelihood and priors. It has one mode, so NUTS will do."""
-    limit, unit, _ = standardised(data.graph, data.flows)
+    limit, unit, _ = standardised(data.graph, data.flows, routing="uniform")
     problem = Problem.of(limit.network, limit.data)
     start = route(limit.central_flow(limit.network.usable), Noise(limit.variance, -1.5, 0.5), problem.routes)
     start["log_slack"] = np.full(len(data.design), -1.5)
@@ -42,7 +42,7 @@ def gibbs(data: Simulation, **kernel: Any) -> xr.Dataset:
 
 def assess(cases: Iterable[tuple[Simulation, xr.Dataset]]) -> dict[str, Any]:
     """Coverage of 90% intervals, error against the design's, and how well the cut is found."""
-    covered, on_cut, errors, found, cuts = [], [], [], [], set()
+    covered, on_cut, errors, found, totals, cuts = [], [], [], [], [], set()
     for data, draws in cases:
         capacity = np.vstack(draws["capacity"].to_numpy())
         lower, upper = np.quantile(capacity, [0.05, 0.95], axis=0)
@@ -52,6 +52,8 @@ def assess(cases: Iterable[tuple[Simulation, xr.Dataset]]) -> dict[str, Any]:
         cuts.add(data.on_cut.tobytes())
         if "bottleneck" in draws:
             found.append((draws["bottleneck"].to_numpy() == data.on_cut).all(axis=-1).mean())
+            lower, upper = np.quantile(draws["max_flow"], [0.05, 0.95])
+            totals.append(lower <= data.capacity[data.on_cut].sum() <= upper)
     ours, design = np.sqrt(np.square(np.hstack(errors)).mean(axis=1))
     shares = [np.mean(one) for one in covered]
     return {
@@ -59,6 +61,7 @@ def assess(cases: Iterable[tuple[Simulation, xr.Dataset]]) -> dict[str, Any]:
         "true cuts": len(cuts),
         "coverage": f"{np.mean(shares):.3f} ± {np.std(shares) / len(shares) ** 0.5:.3f}",
         "on the cut": f"{np.hstack(covered)[np.hstack(on_cut)].mean():.2f}",
+        "of the total": f"{np.mean(totals):.2f}" if totals else "",
         "RMSE / design's": f"{ours / design:.3f}",
         "P(true cut)": f"{np.mean(found):.2f}" if found else "",
     }

@@ -16,7 +16,7 @@ ROWS = {
     "sioux": ("Sioux Falls", 24, False, 0.0),
     "sioux-relative-gaps": ("Sioux Falls", 8, True, 0.25),
     "massachusetts": ("Eastern Massachusetts", 16, False, 0.0),
-    "anaheim": ("Anaheim", 1, False, 0.0),
+    "anaheim": ("Anaheim", 4, False, 0.0),
 }
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from gbalign.estimators.base import check_choice
 from gbalign.estimators.flow_graph import Edges
 from gbalign.estimators.flow_measurements import Moments, edge_order
-from gbalign.models.max_flow_data import Data, Priors, rough_variance, vague_priors
+from gbalign.models.max_flow_data import Data, Priors, favour_idle_edges, rough_variance, vague_priors
 from gbalign.models.max_flow_limit import Kernel, Limit
 
 _WIDEST_RANGE = 1e15  # between a typical flow and any other number
@@ -125,7 +125,11 @@ def standardise(edges: Edges, moments: Moments, settings: Settings) -> Standardi
                 f"about {unit:.3g} on the design's minimum cut. Give it in the same units."
             )
         error_shapes = np.tile(_rounded(error), (2, 1))
-    data = Data(count, mean, scatter, design, error_shapes, float(unknown), priors)
+    data = Data(
+        int(moments.n[edges.open].sum()), count, mean, scatter, design, error_shapes, float(unknown), priors
+    )
+    if settings.packed:
+        data = favour_idle_edges(network, data, variance)
     kernel = Kernel(settings.calibrate, settings.packed, settings.bridge_strength, settings.barrier_strength)
     return Standardised(Limit(network, data, kernel, variance), unit, ratios)
 

@@ -12,6 +12,7 @@ from gbalign.models.max_flow_projection import nearest_flows
 
 _FINEST = 1e-5  # the least standard error of a mean, so that noise-free data have a proper posterior
 _GUESSED_NOISE = 0.1
+_MOST_IDLE_ODDS = 30.0
 
 
 class Priors(NamedTuple):
@@ -33,7 +34,8 @@ class Priors(NamedTuple):
 class Data(NamedTuple):
     """Arrays have shape (n_edges,)."""
 
-    count: np.ndarray  # of measurements, each weighted by its meter's relative precision
+    n_values: int  # measured in all
+    count: np.ndarray  # the precision of each mean, in measurements
     mean: np.ndarray  # 0 where there are none
     scatter: float  # the sum of squares about the means
     design: np.ndarray
@@ -65,7 +67,7 @@ def log_error_prior(log_multiple: Any, priors: Priors, xp: Any = np) -> Any:
 def variance_posterior(flow: Any, data: Data) -> tuple[Any, Any]:
     """The shape and scale of the inverse gamma law of a measurement's variance, given the flow."""
     squares = data.scatter + data.count @ (flow - data.mean) ** 2
-    return data.priors.noise_shape + data.count.sum() / 2, data.priors.noise_scale + squares / 2
+    return data.priors.noise_shape + data.n_values / 2, data.priors.noise_scale + squares / 2
 
 
 def log_flow_density(flow: Any, variance: Any, data: Data, xp: Any = np) -> Any:
@@ -78,6 +80,19 @@ def least_squares(network: Network, count: np.ndarray, mean: np.ndarray) -> np.n
     """The conserved, non-negative flow that fits the means best, whatever the capacities."""
     upper = np.full(len(mean), 1 + np.abs(mean).sum())
     return nearest_flows(network, network.usable, mean, np.maximum(count / count.max(), 1e-8), upper)
+
+
+def favour_idle_edges(network: Network, data: Data, variance: float) -> Data:
+    """The data with a prior that an edge is as likely to be exactly empty as to carry flow.
+
+    Without it every idle edge carries most of a standard error, and together they bias the total. Scaling an
+    edge's mean and standard error by the probability that it is in use gives the mean under that prior.
+    """
+    sharpness = np.sqrt(data.count / variance)
+    distance = sharpness * least_squares(network, data.count, data.mean)
+    odds = np.minimum(data.design, 1) * sharpness * np.exp(-(distance**2) / 2) / np.sqrt(2 * np.pi)
+    in_use = 1 / (1 + np.minimum(odds, _MOST_IDLE_ODDS))
+    return data._replace(count=data.count / in_use**2, mean=data.mean * in_use)
 
 
 def rough_variance(network: Network, count: np.ndarray, mean: np.ndarray, scatter: float) -> float:

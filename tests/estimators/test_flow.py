@@ -114,6 +114,15 @@ def test_a_cut_gains_nothing_from_shutting_off_an_idle_district():
     assert abs(np.log(first / second)) < 1
 
 
+def test_idle_lanes_in_the_other_direction_do_not_bias_the_total():
+    graph = nx.path_graph(12).to_directed()
+    nx.set_edge_attributes(graph, {edge: 5.0 if 0 in edge else 9.0 for edge in graph.edges}, "capacity")
+    flow = np.array([5.0 * (tail < head) for tail, head in graph.edges])
+    model = quick(graph, 0, 11, design_error=0.5).fit(flow + np.tile([[0.5], [-0.5]], (50, 1)))
+    # The eleven meters in line give a standard error of 0.015.
+    assert model.max_flow_ == pytest.approx(5, abs=0.01)
+
+
 def test_meters_of_unequal_noise_are_weighted_by_their_precision():
     flows = noisy([5.5, 5.5], [0.1, 1.0], 2000)
     model = quick(PIPES, "a", "c", design_error=0.5).fit(flows)

@@ -67,13 +67,25 @@ def enumerate_cuts(graph, flows, *, paper, design_error):
     mean = np.nansum(flows, axis=0) / np.maximum(count, 1)
     scatter = np.nansum((flows - mean) ** 2)
     variance = scatter / np.maximum(count - 1, 0).sum()
+    balance = cuts[0][2]
+
+    def best_fit(weight, target):
+        root = np.sqrt(np.maximum(weight, 1e-6))
+        return nnls(np.r_[np.diag(root), 1e4 * balance], np.r_[root * target, np.zeros(len(balance))])[0]
+
+    # The default's prior pulls edges that seem idle to zero.
+    error = np.sqrt(variance / np.maximum(count, 1))
+    odds = np.minimum(design, unit) * stats.norm.pdf(best_fit(count, mean), 0, error)
+    in_use = 1 if paper else 1 / (1 + np.minimum(odds, 30))
+    weight, mean = count / in_use**2, mean * in_use
+    best = best_fit(weight, mean)
     evidence, means = [], []
-    for forward, live, balance in cuts:
+    for forward, live, _ in cuts:
         basis = np.eye(len(live))[:, live] @ null_space(balance[:, live])
         pull = np.where(forward, 0.4, unit) ** -2
-        precision = basis.T * (count / variance + pull) @ basis
+        precision = basis.T * (weight / variance + pull) @ basis
         guess = np.where(forward, design, design / 2)
-        centre = np.linalg.solve(precision, basis.T @ (count * mean / variance + pull * guess))
+        centre = np.linalg.solve(precision, basis.T @ (weight * mean / variance + pull * guess))
         proposal = stats.multivariate_t(centre, np.linalg.inv(precision), df=8, seed=rng)
         amounts = proposal.rvs(n_proposed).reshape(n_proposed, -1)
         amounts = amounts[(amounts @ basis.T >= 0).all(axis=1)]
@@ -82,7 +94,7 @@ def enumerate_cuts(graph, flows, *, paper, design_error):
             means.append(design)
             continue
         flow, size = amounts @ basis.T, len(amounts)
-        squares = scatter + (flow - mean) ** 2 @ count
+        squares = scatter + (flow - mean) ** 2 @ weight
         log_weight = -proposal.logpdf(amounts)
         if paper:
             error = np.sqrt(stats.invgamma(5, scale=2).rvs((size, 1), rng))
@@ -101,9 +113,7 @@ def enumerate_cuts(graph, flows, *, paper, design_error):
             error = rng.lognormal(np.log(0.1), 1, (size, 1)) * ((1 - blend) * unit + blend * design)
             error = design_error or error
             log_weight -= (1 + count.sum()) / 2 * np.log(variance + squares)
-            root = np.sqrt(np.maximum(count, 1e-6))
-            best = nnls(np.r_[np.diag(root), 1e4 * balance], np.r_[root * mean, np.zeros(len(balance))])[0]
-            log_weight -= log_room(basis, balance, best, count / variance + np.pi / 2 / design**2)
+            log_weight -= log_room(basis, balance, best, weight / variance + np.pi / 2 / design**2)
             centre, fill = design, np.where(forward, 0.5, 0.25) * design
         room = (centre - flow) / error
         density, spare = np.exp(-(room**2) / 2) / np.sqrt(2 * np.pi) / error, ~forward * ndtr(room)
