@@ -2,6 +2,7 @@
 
 import argparse
 import re
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,15 @@ if TYPE_CHECKING:
 
     from gbalign import ShapeAligner
     from gbalign.io import Specimens
+
+# Messages advise in Python's terms, and these give the same advice in the command's.
+_AS_OPTIONS = {
+    r"\bapply_scale=False\b": "--no-apply-scale",
+    r"\b(curves|reflection)=True\b": r"--\1",
+    r"\bmissing=None\b": "--missing=none",
+    r"\bn_dims=": "--n-dims=",
+    r"(?<=\s)(missing|format|encoding|decimal)=": r"--\1=",
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -56,6 +66,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Read, align, write and report."""
+    show = warnings.showwarning
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *rest: show(_as_options(message), *rest)
+            _align(arguments)
+    except ValueError as error:
+        raise ValueError(_as_options(error)) from error
+
+
+def _as_options(message: object) -> str:
+    text = str(message)
+    for pattern, option in _AS_OPTIONS.items():
+        text = re.sub(pattern, option, text)
+    return text
+
+
+def _align(arguments: argparse.Namespace) -> None:
     from gbalign import ShapeAligner
     from gbalign.io import read_landmarks, write_landmarks
 

@@ -178,7 +178,8 @@ class ShapeAligner(OneToOneFeatureMixin, TransformerMixin, BridgedEstimator):
         Parameters
         ----------
         groups : array-like of shape (n_specimens,)
-            A label for each fitted specimen. Missing labels are left out.
+            A label for each fitted specimen. Missing labels are left out. A Series indexed by the
+            specimens' IDs is matched by them, and anything else by position.
         pair : two labels, optional
             The groups to compare, if there are more than two.
         level : float, default=0.9
@@ -195,7 +196,7 @@ class ShapeAligner(OneToOneFeatureMixin, TransformerMixin, BridgedEstimator):
         """
         check_is_fitted(self)
         check_level(level)
-        return shapes_groups.compare(self._analysis, groups, pair, level)
+        return shapes_groups.compare(self._analysis, self._sample.ids, groups, pair, level)
 
     def sample_posterior(
         self, n_draws: int = 500, *, n_chains: int = 4, method: str = "auto", random_state: Seed = None

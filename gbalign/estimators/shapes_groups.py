@@ -12,9 +12,9 @@ from gbalign.alignment.shape_inference import distance_interval
 from gbalign.estimators.annotated import listing
 
 
-def compare(analysis: ShapeAnalysis, groups: Any, pair: Any, level: float) -> Bunch:
+def compare(analysis: ShapeAnalysis, ids: pd.Index, groups: Any, pair: Any, level: float) -> Bunch:
     """The result of `ShapeAligner.compare_groups`."""
-    names, members = _members(analysis, groups, pair)
+    names, members = _members(analysis, *group_labels(groups, ids), pair)
     scaling = analysis.protocol.scaling
     (first, first_error), (second, second_error) = (analysis.subset_mean(rows) for rows in members)
     turned = space.superimpose(second[None], first, scaling=scaling, reflection=False)[0]
@@ -41,19 +41,31 @@ def compare(analysis: ShapeAnalysis, groups: Any, pair: Any, level: float) -> Bu
     )
 
 
-def group_labels(groups: Any, n_specimens: int) -> tuple[np.ndarray, list[Any]]:
+def group_labels(groups: Any, ids: pd.Index) -> tuple[np.ndarray, list[Any]]:
     """The position of each specimen's label among the distinct ones, or -1 if it has none, and those."""
-    if np.ndim(groups) != 1 or len(groups) != n_specimens:
+    if isinstance(groups, pd.Series):
+        groups = _in_order_of(ids, groups)
+    if np.ndim(groups) != 1 or len(groups) != len(ids):
         raise ValueError(
-            f"groups must hold one label for each of the {n_specimens} fitted specimens; "
+            f"groups must hold one label for each of the {len(ids)} fitted specimens; "
             f"got shape {np.shape(groups)}."
         )
     labels = pd.Categorical(groups).remove_unused_categories()
     return labels.codes, labels.categories.tolist()
 
 
-def _members(analysis: ShapeAnalysis, groups: Any, pair: Any) -> tuple[tuple[Any, ...], list[np.ndarray]]:
-    codes, labels = group_labels(groups, len(analysis.completed))
+def _in_order_of(ids: pd.Index, groups: pd.Series) -> pd.Series:
+    """`groups` matched to the specimens by name, if both have names and it has every specimen's."""
+    if any(index.equals(pd.RangeIndex(len(index))) for index in (ids, groups.index)):
+        return groups
+    # A landmark file's IDs are text, and a spreadsheet's may have been read as numbers.
+    wanted, known = (pd.Index([str(name) for name in index]) for index in (ids, groups.index))
+    return groups.iloc[known.get_indexer(wanted)] if known.is_unique and wanted.isin(known).all() else groups
+
+
+def _members(
+    analysis: ShapeAnalysis, codes: np.ndarray, labels: list[Any], pair: Any
+) -> tuple[tuple[Any, ...], list[np.ndarray]]:
     names = tuple(labels if pair is None else pair if np.ndim(pair) == 1 else [pair])
     if len(names) != 2 or names[0] == names[1] or not all(name in labels for name in names):
         raise ValueError(f"Name two different groups to compare, as a pair. There are: {listing(labels)}.")

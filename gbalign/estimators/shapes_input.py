@@ -1,6 +1,9 @@
 """Check landmark data and the options that refer to it, and name specimens in messages."""
 
+import os
+import re
 import warnings
+from itertools import cycle
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +14,9 @@ from gbalign.alignment import shape_space as space
 from gbalign.alignment.shape_imputation import MAX_COORDINATES
 from gbalign.estimators.annotated import listing
 from gbalign.exceptions import DataWarning
+
+# Names such as x1, X_12, LM1x and nasion.x.
+_AXIS = re.compile(r"([xyz])[\W_]*\d+|.*[\W\d_]([xyz])")
 
 
 class Sample(NamedTuple):
@@ -27,7 +33,10 @@ class Sample(NamedTuple):
 
 def read_sample(estimator: Any, X: Any, ids: Any = None, *, fitted: tuple[int, ...] | None = None) -> Sample:
     """Check `X`, for a new fit or against the `fitted` (n_landmarks, n_dims)."""
+    if isinstance(X, str | os.PathLike):
+        raise ValueError(f"X must hold coordinates. For a file, pass gbalign.io.read_landmarks({str(X)!r}).")
     if isinstance(X, pd.DataFrame):
+        _check_columns(X.columns)
         ids = X.index if ids is None else ids
     elif hasattr(X, "coordinates") and hasattr(X, "ids"):
         X, ids = X.coordinates, X.ids if ids is None else ids
@@ -122,6 +131,21 @@ def warn_of(sample: Sample, left_out: np.ndarray, mirrored: np.ndarray) -> None:
             DataWarning,
             stacklevel=3,
         )
+
+
+def _check_columns(columns: pd.Index) -> None:
+    """Refuse a table whose names show that its columns are not x1, y1, x2, y2, ... and nothing else."""
+    matches = (_AXIS.fullmatch(str(name).lower()) for name in columns)
+    axes = [match and (match[1] or match[2]) for match in matches]
+    if min(axes.count("x"), axes.count("y")) < 3:
+        return
+    order = "xyz" if axes.count("z") >= 3 else "xy"
+    for name, axis, expected in zip(columns, axes, cycle(order)):
+        if axis != expected:
+            raise ValueError(
+                f"Column {name!r} would be read as a landmark's {expected}. Keep only the coordinates, in "
+                f"the order {', '.join(f'{letter}{number}' for number in (1, 2) for letter in order)}, ..."
+            )
 
 
 def _layout(values: np.ndarray, n_dims: int | None, columns: Any) -> tuple[int, int]:

@@ -67,7 +67,8 @@ def shapes(
     check_level(level)
     analysis = estimator._analysis
     aligned = analysis.aligned
-    codes, labels = group_labels(["specimens"] * len(aligned) if groups is None else groups, len(aligned))
+    groups = ["specimens"] * len(aligned) if groups is None else groups
+    codes, labels = group_labels(groups, estimator._sample.ids)
     view = _view(analysis.mean, links, magnify, plane, ax)
 
     stride = -(-aligned[..., 0].size // _MOST_POINTS)
@@ -135,7 +136,7 @@ def shape_difference(
     start = result.means[0]
     view = _view(start, links, magnify, plane, ax)
     end = start + magnify * result.difference
-    labels = group_labels(groups, len(groups))[1]
+    labels = group_labels(groups, estimator._sample.ids)[1]
     first, second = (palette(len(labels))[labels.index(name)] for name in result.groups)
     view.outline(start, first, size=22)
     view.outline(end, second, size=22)

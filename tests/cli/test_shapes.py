@@ -87,3 +87,17 @@ def test_a_specimen_that_cannot_be_aligned_keeps_its_row(specimens, capsys):
     assert run("in.tps -o out.csv --plot out.svg") == 0
     assert "align specimens 'f'" in capsys.readouterr().err
     assert pd.read_csv("out.csv")["x1"].isna().tolist() == [row == 5 for row in range(12)]
+
+
+@pytest.mark.filterwarnings("default::gbalign.exceptions.DataWarning")
+def test_advice_names_the_commands_options_and_they_work(specimens, tmp_path, capsys):
+    specimens[2, :, 0] *= -1
+    write_landmarks("in.tps", specimens)
+    source = tmp_path / "in.tps"
+    source.write_text(source.read_text() + "SCALE=0.5\n")
+    assert run("in.tps -o out.csv") == 0
+    advice = capsys.readouterr().err
+    assert "pass --no-apply-scale" in advice
+    assert "set --reflection" in advice
+    assert run("in.tps -o out.csv --no-apply-scale --reflection") == 0
+    assert not capsys.readouterr().err

@@ -29,6 +29,10 @@ def sample(n_dims=2, n=20, k=8, seed=0):
 
 
 # The checks pass any number of columns, which only 1-D landmarks divide, and their rows share no shape.
+def table(names):
+    return pd.DataFrame(columns=names.split(), data=np.random.default_rng(0).random((5, len(names.split()))))
+
+
 @pytest.mark.filterwarnings("ignore::gbalign.exceptions.DataWarning")
 @parametrize_with_checks([ShapeAligner(n_dims=1, reflection=True), ShapeAligner(n_dims=1, scaling=False)])
 def test_common_checks(estimator, check):
@@ -201,6 +205,10 @@ def test_the_model_shares_no_memory_with_its_input_or_results():
         (sample() * 1e200, {}, "too large or too small"),
         ([np.ones((4, 2)), np.ones((5, 2))], {}, "Specimen 1 has shape"),
         (np.full((2, 2501, 2), np.nan), {}, "up to 5,000 coordinates"),
+        ("wings.tps", {}, r"read_landmarks\('wings.tps'\)"),
+        (table("x1 x2 x3 y1 y2 y3"), {}, "'x2' would be read as a landmark's y"),
+        (table("LM1X LM1Y LM2X LM2Y LM3X LM3Y size age"), {}, "'size' would be read"),
+        (table("a.x a.y a.z b.x b.z b.y c.x c.y c.z"), {}, "'b.z' would be read"),
         (sample(), {"n_dims": 3}, "must have shape"),
         (sample(), {"scaling": "no"}, "scaling must be"),
         (sample(), {"sliding": "tps"}, "sliding must be"),

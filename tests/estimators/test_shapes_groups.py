@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -76,3 +77,14 @@ def test_a_landmark_that_one_group_lacks_is_named(fitted):
     specimens[:10, 3] = np.nan
     with pytest.raises(ValueError, match=r"Landmarks 3 .* group True"):
         ShapeAligner().fit(specimens).compare_groups(np.arange(30) < 10)
+
+
+def test_a_series_is_matched_by_id_only_if_both_have_ids(fitted):
+    labels, numbers = np.repeat(["a", "b"], 15), np.arange(100, 130)
+    expected = fitted.compare_groups(labels).distance
+    named = ShapeAligner().fit(fitted.impute(), ids=numbers.astype(str))
+    sheet = pd.Series([*labels, "c"], index=[*numbers, 999]).sample(frac=1, random_state=0)
+    assert named.compare_groups(sheet).distance == pytest.approx(expected)
+    assert named.compare_groups(pd.Series(labels)).distance == pytest.approx(expected)
+    shuffled = pd.Series(labels, index=np.random.default_rng(0).permutation(30))
+    assert fitted.compare_groups(shuffled).distance == expected
