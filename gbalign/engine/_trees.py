@@ -64,7 +64,7 @@ def as_numpy(tree: Tree, name: str) -> Tree:
                 "numbers. Pass dense numeric arrays, and keep anything else in the model's functions."
             )
         if isinstance(leaf, np.ma.MaskedArray) and leaf.mask.any():
-            return leaf.astype(float).filled(np.nan)
+            return np.where(leaf.mask, np.nan, array.astype(float))
         return array.astype(float, copy=False) if array.dtype.kind == "f" else array
 
     return jax.tree.map_with_path(convert, tree, is_leaf=lambda node: bool(_list_shape(node)))

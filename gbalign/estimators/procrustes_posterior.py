@@ -79,7 +79,7 @@ def sample_procrustes(
     fitted = {**maps._asdict(), "noise_variance": np.zeros(()), "consensus": consensus.points}
     results = _allocate({name: fitted[name] for name in variables}, int(n_chains), int(n_draws))
 
-    batches, present = landmarks.weights.any(axis=1), landmarks.weights.any(axis=0)
+    batches, present = landmarks.weights.sum(axis=1) > 0, landmarks.weights.sum(axis=0) > 0
     statistics: Any = None
     if batches.any():
         used = Landmarks(

@@ -62,7 +62,8 @@ class Laplace:
             count = block.stop - block.start
             rotation = np.broadcast_to(np.eye(n_dims), (count, n_batches, n_dims, n_dims))
             scale = np.broadcast_to(1.0, (count, n_batches))
-            yield Draws(*self._sample_consensus(count, rng)[1:], rotation, scale, np.zeros(count))
+            _, consensus, noise = self._sample_consensus(count, rng)
+            yield Draws(consensus, noise, rotation, scale, np.zeros(count))
 
     def _sample_consensus(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
         problem, mode = self._problem, self._problem.design.mode
