@@ -26,13 +26,18 @@ def own_group_share(points: np.ndarray, group: np.ndarray) -> float:
     return float((group[neighbours] == group[:, None])[group > 0].mean())
 
 
-def main() -> None:
+def hold_out(control: list[str], stimulated: list[str]) -> tuple[np.ndarray, ...]:
+    """Cells, batches and types with these kept in one batch only, and each cell's group: 0 if shared."""
     cells, batch, types = read_cells("ifnb_2800")
+    group = np.isin(types, control) + 2 * np.isin(types, stimulated)
+    kept = group != np.where(batch == "CTRL", 2, 1)
+    return cells[kept], batch[kept], types[kept], group[kept]
+
+
+def main() -> None:
     rows = []
     for control, stimulated in PAIRS:
-        group = np.isin(types, control) + 2 * np.isin(types, stimulated)
-        kept = group != np.where(batch == "CTRL", 2, 1)
-        points, names, group = cells[kept], batch[kept], group[kept]
+        points, names, types, group = hold_out(control, stimulated)
         row: dict[str, object] = {
             "control only": ", ".join(control),
             "stimulated only": ", ".join(stimulated),
@@ -41,7 +46,7 @@ def main() -> None:
             runs = [METHODS[method](points, names, seed) for seed in range(seeds)]
             share = np.mean([own_group_share(run, group) for run in runs]) / own_group_share(points, group)
             mixing = np.mean(
-                [batch_mixing(run[group == 0], names[group == 0], types[kept][group == 0]) for run in runs]
+                [batch_mixing(run[group == 0], names[group == 0], types[group == 0]) for run in runs]
             )
             row[f"{method}: kept, mixing"] = f"{share:.1%}, {mixing:.2f}"
         rows.append(row)

@@ -35,13 +35,19 @@ def simulate(n_cells: int, n_batches: int, part: int = 0) -> tuple[np.ndarray, n
     return cells, batch, types
 
 
+def rare_purity(aligned: np.ndarray, types: np.ndarray) -> float:
+    """The share of a rare cell's 15 nearest neighbours that are rare too."""
+    rare = types == 0
+    neighbours = NearestNeighbors(n_neighbors=16).fit(aligned).kneighbors(aligned[rare][:300])[1][:, 1:]
+    return float(rare[neighbours].mean())
+
+
 def measure(method: str, n_cells: int, n_batches: int) -> dict[str, Any]:
     METHODS[method](*simulate(2000, 2)[:2], 0)  # imports are not timed
     cells, batch, types = simulate(n_cells, n_batches)
     aligned, seconds = timed(lambda: METHODS[method](cells, batch, 0))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
-    rows, rare = subsample(n_cells, 20_000), types == 0
-    neighbours = NearestNeighbors(n_neighbors=16).fit(aligned).kneighbors(aligned[rare][:300])[1][:, 1:]
+    rows = subsample(n_cells, 20_000)
     return {
         "method": method,
         "cells": f"{n_cells:,}",
@@ -50,7 +56,7 @@ def measure(method: str, n_cells: int, n_batches: int) -> dict[str, Any]:
         "GB beyond input and output": round((peak - cells.nbytes - aligned.nbytes) / 1e9, 2),
         "mixing": round(batch_mixing(aligned[rows], batch[rows], types[rows]), 3),
         "purity": round(label_purity(aligned[rows], types[rows]), 3),
-        "purity of the 0.1%": round(float(rare[neighbours].mean()), 3),
+        "purity of the 0.1%": round(rare_purity(aligned, types), 3),
     }
 
 

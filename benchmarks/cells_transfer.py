@@ -23,33 +23,37 @@ def across_batches(points: np.ndarray, batch: np.ndarray, types: np.ndarray) -> 
     )
 
 
-def leave_one_out() -> None:
-    rows = []
-    for name, cells, batch, types in data_sets():
-        scored, right = subsample(len(cells), 20_000), []
-        for seed in range(3):
-            joint = GradientBridgedProcrustes(random_state=seed).fit_transform(cells, batch=batch)[scored]
-            for query in np.unique(batch):
-                rest, held = batch != query, batch[scored] == query
-                with warnings.catch_warnings():
-                    # Without its third batch, cell_lines has nothing in common.
-                    warnings.simplefilter("ignore", DataWarning)
-                    model = GradientBridgedProcrustes(random_state=seed).fit(cells[rest], batch=batch[rest])
-                    mapped = model.transform(cells, batch=batch)[scored]
-                right.append([transferred(points, types[scored], held).mean() for points in (mapped, joint)])
-        frozen, together = np.mean(right, axis=0).round(3)
-        rows.append({"data": name, "frozen reference": frozen, "joint fit": together})
-    print_table(rows)
+def leave_one_out(cells: np.ndarray, batch: np.ndarray, types: np.ndarray, seed: int) -> np.ndarray:
+    """The accuracy on a batch that is mapped onto the others, and in a joint fit, on average over batches."""
+    scored, right = subsample(len(cells), 20_000), []
+    joint = GradientBridgedProcrustes(random_state=seed).fit_transform(cells, batch=batch)[scored]
+    for query in np.unique(batch):
+        rest, held = batch != query, batch[scored] == query
+        # Without its third batch, cell_lines has nothing in common.
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            model = GradientBridgedProcrustes(random_state=seed).fit(cells[rest], batch=batch[rest])
+            mapped = model.transform(cells, batch=batch)[scored]
+        right.append([transferred(points, types[scored], held).mean() for points in (mapped, joint)])
+    return np.mean(right, axis=0)
 
 
-def own_axes() -> None:
+def read_pancreas() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The paper's cells, each batch in the axes of its own PCA, with their batches and types."""
     files = sorted((data_folder() / "cells" / "panc8").glob("pca_matrix_*.csv"))
     table = pd.concat({path.stem: pd.read_csv(path, index_col=0) for path in files})
-    batch, types = (
-        table.index.get_level_values(0).to_numpy(dtype=str),
-        table.pop("CellType").to_numpy(dtype=str),
-    )
-    cells, few = table.to_numpy(), np.where(np.random.default_rng(0).random(len(types)) < 0.1, types, "")
+    types = table.pop("CellType").to_numpy(dtype=str)
+    return table.to_numpy(), table.index.get_level_values(0).to_numpy(dtype=str), types
+
+
+def main() -> None:
+    rows = []
+    for name, *data in data_sets():
+        frozen, joint = np.mean([leave_one_out(*data, seed) for seed in range(3)], axis=0).round(3)
+        rows.append({"data": name, "frozen reference": frozen, "joint fit": joint})
+    print_table(rows)
+
+    cells, batch, types = read_pancreas()
+    few = np.where(np.random.default_rng(0).random(len(types)) < 0.1, types, "")
     runs = {"harmonypy": harmony(cells, batch)}
     for label, options, labels in (
         ("matching='labels'", {"matching": "labels"}, types),
@@ -65,5 +69,4 @@ def own_axes() -> None:
 
 
 if __name__ == "__main__":
-    leave_one_out()
-    own_axes()
+    main()

@@ -29,7 +29,7 @@ _OUTLIER = 3.0  # cells beyond this many median squared distances from their clu
 _SCALE_SD = 0.1  # of a batch's log scale, before seeing its cells
 _DETECTABLE = 5.0  # the least prior variance of an offset, in sampling variances of a typical centroid
 # A batch's log frequencies count only beyond this, or they would absorb shifts inside a population.
-_SLACK = 0.5
+_SLACK = 0.4
 
 
 class Atlas(NamedTuple):
@@ -120,11 +120,9 @@ def fit_group(
     assigned: list[Assignment],
     start: Similarity,
     prior: Prior,
-    *,
-    learn_prior: bool = True,
     noise: Noise | None = None,
 ) -> GroupFit:
-    """Refine first assignments and similarities into the batches' maps."""
+    """Refine first assignments and similarities into the batches' maps. A draw keeps the prior."""
     variance, n_dims, n_batches = problem.variance, problem.centres.shape[1], len(problem.cells)
     gaps = squared_distances(problem.centres, problem.centres) / (variance * n_dims)
     maps, fixed = start, problem.reference
@@ -132,7 +130,7 @@ def fit_group(
         # The atlas takes part as one more batch, the last, which does not move.
         maps, fixed = stack([start, Similarity.identity(1, n_dims)]), n_batches
     # Against a batch that stays put, another must take on both their offsets.
-    freedom = (np.arange(len(maps.scale)) != fixed)[:, None] * (1 if fixed is None else np.sqrt(2))
+    free, burden = (np.arange(len(maps.scale)) != fixed)[:, None], 1 if fixed is None else 2
 
     for step in range(_STEPS):
         last = step == _STEPS - 1
@@ -148,15 +146,17 @@ def fit_group(
             fixed,
             turns,
             scale_pull=variance / _SCALE_SD**2,
-            max_iter=12 if last and learn_prior else 2,
+            max_iter=12 if last and noise is None else 2,
         )
         placed = maps.apply(census.centroids)
-        if learn_prior and not last:
+        if noise is None and not last:
             prior = Prior(typical_angle(landmarks, maps), excess_variance(placed, weights, counts, variance))
 
         # Offsets too small to detect with these counts are not taken to be zero.
         typical_count = np.average(counts[:n_batches], weights=np.sqrt(counts[:n_batches]))
-        amplitude = np.sqrt(max(prior.excess, _DETECTABLE * variance / typical_count)) * shared * freedom
+        amplitude = (
+            np.sqrt(max(burden * prior.excess, _DETECTABLE * variance / typical_count)) * shared * free
+        )
         offsets = smooth_offsets(placed, weights / variance, amplitude, gaps)
         consensus = np.einsum("bk,bkd->kd", counts / pooled, placed + offsets)
         centres = consensus - offsets
@@ -177,8 +177,11 @@ def fit_group(
     stretches, gains, scatter = common_spread(deviations, gaps, variance, problem.reference, frozen)
     disagreement = np.average(np.sum(offsets**2, axis=2), weights=weights + 1e-300)
     targets = consensus - hold_back(consensus - census.centroids, shared, disagreement)
+    signal = float(prior.excess / (prior.excess + variance / typical_count))
     batch_maps = [
-        BatchMap.of(maps, b, LocalMap(centres[b], targets[b], log_prior[b], variance, stretches[b], gains[b]))
+        BatchMap.of(
+            maps, b, LocalMap(centres[b], targets[b], log_prior[b], variance, stretches[b], gains[b], signal)
+        )
         for b in range(n_batches)
     ]
     size, landed = float(census.sizes.sum()), np.einsum("bk,bkd->kd", counts / pooled, targets)

@@ -8,6 +8,7 @@ from scipy.stats import ortho_group
 from gbalign.alignment.clusters import cluster, spread_out, squared_distances
 
 _NEIGHBOURS = 4
+_CLEAR, _AMBIGUOUS = 0.5, 0.7  # a pair's squared gap over that to another population
 _ANNEAL = 2.0  # when annealed, a pair at this many times the median squared gap counts a quarter
 
 
@@ -50,9 +51,23 @@ def mutual_pairs(own: Cloud, other: Cloud, reach2: float, *, anneal: bool = Fals
     closeness = _closeness(distances) * _closeness(distances.T).T
     if anneal:
         typical = float(np.median(distances[closeness == closeness.max()]))
+        closeness *= _distinct(distances, closeness > 0, typical, reach2)
         reach2 = min(reach2, _ANNEAL * typical + 1e-6 * reach2)
     support = 2 / (1 / own.counts[:, None] + 1 / other.counts)
     return support * (closeness / (1 + distances / reach2)) ** 2
+
+
+def _distinct(distances: np.ndarray, mutual: np.ndarray, typical: float, radius2: float) -> np.ndarray:
+    """From 0 to 1: whether a pair is clearly nearer each other than to populations that have their match.
+
+    Two populations without counterparts are mutual neighbours by default. Those that are matched show how
+    far away a different population lies.
+    """
+    settled = mutual & (distances <= typical)
+    rivals = distances[:, settled.any(axis=0)].min(axis=1), distances[settled.any(axis=1)].min(axis=0)
+    # Anything nearer than this is the same population, and no rival.
+    rival = np.maximum(np.minimum.outer(*rivals), 0.7 * radius2 + 2 * typical)
+    return np.clip((_AMBIGUOUS - distances / rival) / (_AMBIGUOUS - _CLEAR), 0, 1)
 
 
 def _closeness(distances: np.ndarray) -> np.ndarray:
@@ -107,13 +122,16 @@ def is_credible(
     distance = np.sqrt(travel @ travel / np.trace(covariance))
     # Judged in the batch's own axes, since a turn can make any two clouds vary alike.
     structure, agreement = _shared_structure(own.centres - here @ own.centres, here, theirs, there)
-    spreads = sorted([own.spread, other.spread])
-    # Structure cannot show in a featureless cloud, in a handful of cells, or through far greater noise.
-    untestable = structure < 0.5 or min(len(mine), len(theirs)) < 5 or spreads[1] > 8 * spreads[0]
-    if distance < 1.5 and (untestable or agreement > 0.15):
-        return True
     prototypes = 1 / max(here @ here, there @ there)
-    if prototypes > 8 and agreement > 0.7 and structure > (0.5 if distance < 2.1 else 2):
+    alike = prototypes > 8 and agreement > 0.7
+    if alike and structure > 2:
+        return True
+    # Structure cannot show in a featureless cloud or a few cells, and barely through far greater noise.
+    noisier = max(own.spread, other.spread) > 8 * min(own.spread, other.spread)
+    untestable = structure < 0.5 or min(len(mine), len(theirs)) < 5
+    plausible = untestable or agreement > (0 if noisier else 0.15)
+    short = (plausible and distance < 1.5) or (alike and structure > 0.5 and distance < 2.1)
+    if short and _is_nearest(own, other, distances, pairs, radius2):
         return True
 
     # Several populations can fill all of a few dimensions evenly. Then their layout is the evidence.
@@ -122,7 +140,23 @@ def is_credible(
         return here @ gaps.min(axis=1) + there @ gaps.min(axis=0) + 1e-3 * radius2
 
     turns = ortho_group.rvs(n_dims, size=6, random_state=rng) if n_dims > 1 else -np.ones((1, 1, 1))
-    return bool(np.mean([misfit(turn) for turn in turns]) > 5 * misfit(np.eye(n_dims)))
+    # In many dimensions a layout is harder to meet by chance, but a handful of points can be turned to fit.
+    needed = np.clip(28 / n_dims, 1.8, 5) if prototypes > 4.5 else 5
+    return bool(np.mean([misfit(turn) for turn in turns]) > needed * misfit(np.eye(n_dims)))
+
+
+def _is_nearest(own: Cloud, other: Cloud, distances: np.ndarray, pairs: np.ndarray, radius2: float) -> bool:
+    """Whether, before the move, the paired parts were clearly nearer each other than to what is left over."""
+    before = squared_distances(own.centres, other.centres)
+    weights = pairs * (distances <= 2 * np.sum(pairs * distances) / pairs.sum())
+    for gaps, after, paired, counts in (
+        (before, distances, weights, other.counts),
+        (before.T, distances.T, weights.T, own.counts),
+    ):
+        left = (after.min(axis=0) > 1.5 * radius2) & (counts >= 3)
+        if left.any() and np.sum(paired * gaps) > _AMBIGUOUS * paired.sum(axis=1) @ gaps[:, left].min(axis=1):
+            return False
+    return True
 
 
 def _shared_structure(

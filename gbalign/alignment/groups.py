@@ -25,8 +25,8 @@ class ClusterGroup(NamedTuple):
     def maps(self) -> list[BatchMap]:
         return self._finish(self.fit.maps)
 
-    def redraw(self, rng: np.random.Generator | None) -> list[BatchMap]:
-        """The maps for randomly reweighted cells, or without `rng` for equal weights."""
+    def redraw(self, rng: np.random.Generator) -> list[BatchMap]:
+        """The maps for randomly reweighted cells."""
         problem, maps = self.problem, self.fit.maps
         if self._is_alone:
             return self.maps
@@ -35,10 +35,8 @@ class ClusterGroup(NamedTuple):
             for b, m in enumerate(maps)
             if m.local is not None
         ]
-        noise = None if rng is None else self._noise(rng)
-        start = stack_maps(maps)
         return self._finish(
-            fit_group(problem, assigned, start, self.fit.prior, learn_prior=False, noise=noise).maps
+            fit_group(problem, assigned, stack_maps(maps), self.fit.prior, self._noise(rng)).maps
         )
 
     @property
@@ -102,10 +100,8 @@ class PairedGroup(NamedTuple):
         errors = self.similarity.apply(self.landmarks.points) - self.consensus.points
         return np.sqrt(np.sum(errors**2, axis=2).mean(axis=1))
 
-    def redraw(self, rng: np.random.Generator | None) -> list[BatchMap]:
-        """The maps for randomly reweighted rows, or without `rng` the fitted ones."""
-        if rng is None:
-            return self.maps
+    def redraw(self, rng: np.random.Generator) -> list[BatchMap]:
+        """The maps for randomly reweighted rows."""
         weights = self.landmarks.weights
         landmarks = self.landmarks._replace(weights=weights * _dirichlet(weights.shape[1], rng))
         if self.frozen:

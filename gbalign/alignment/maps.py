@@ -1,6 +1,6 @@
 """The frozen map of one batch. It acts on each cell alone, so it can be streamed, saved and reused."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,7 @@ class LocalMap(NamedTuple):
     variance: float  # of the assignment kernel
     stretch: np.ndarray  # (n_dims, n_dims) applied to every deviation
     gains: np.ndarray  # (n_clusters,) applied to the deviations in each cluster
+    signal: float  # the share of the offsets' variance that is not sampling error
 
 
 class BatchMap(NamedTuple):
@@ -47,17 +48,26 @@ class BatchMap(NamedTuple):
         return cells @ (self.rotation / self.scale) + self.shift
 
     def apply(self, cells: np.ndarray, rng: np.random.Generator | None = None) -> np.ndarray:
-        """Apply the whole map. With `rng`, each cell follows one drawn cluster and not their average."""
+        """Apply the whole map. With `rng`, each cell leans towards one drawn cluster."""
         placed = self.place(cells)
         if self.local is None:
             return placed
-        centres, targets, log_prior, variance, stretch, gains = self.local
+        centres, targets, log_prior, variance, stretch, gains, signal = self.local
         memberships, _ = assign(placed, centres, log_prior, variance)
         if rng is not None:
             drawn = (memberships.cumsum(axis=1)[:, :-1] < rng.random((len(cells), 1))).sum(axis=1)
-            memberships = np.eye(len(centres))[drawn]
+            memberships += np.sqrt(signal) * (np.eye(len(centres))[drawn] - memberships)
         deviations = (placed - memberships @ centres) @ stretch
         return memberships @ targets + deviations * (memberships @ gains)[:, None]
+
+
+def blend(first: Any, second: Any, share: float) -> Any:
+    """The map `share` of the way from `first` to `second`, field by field."""
+    if first is None or first is second:
+        return first
+    if isinstance(first, BatchMap | LocalMap):
+        return type(first)(*(blend(one, other, share) for one, other in zip(first, second, strict=True)))
+    return first + share * (second - first)
 
 
 def stack_maps(maps: list[BatchMap]) -> Similarity:

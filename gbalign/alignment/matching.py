@@ -126,12 +126,13 @@ class _Search:
         ranked = sorted(((self._merit(found), found) for found in shifts), key=lambda pair: -pair[0])
         if len(own.centres) >= 5 and self.extent * self.target_extent > 0:
             ratio = np.sqrt(self.extent / self.target_extent)
+            shifted = share_near(self._moved(ranked[0][1]), reference)
             for start in (ranked[0][1], self._shift(self.target_mean - self.mean / ratio, ratio)):
                 found = self._turn(start)
                 # A turn can pair a few populations by chance: it must place most, and do clearly better.
                 moved = self._moved(found)
                 if max(share_near(moved, reference), share_near(reference, moved)) > 0.8:
-                    ranked.append((self._merit(found) - 0.05, found))
+                    ranked.append((self._merit(found, shifted) - 0.05, found))
         ranked.sort(key=lambda pair: -pair[0])
         return [found for merit, found in ranked if merit > ranked[0][0] - 0.15]
 
@@ -141,14 +142,17 @@ class _Search:
     def _moved(self, similarity: Similarity) -> Cloud:
         return self.own.at(similarity.apply(self.own.centres[None])[0])
 
-    def _merit(self, similarity: Similarity) -> float:
-        """The overlap, less a price for moving, and for turning: that can pair any populations."""
+    def _merit(self, similarity: Similarity, shifted: float = 0.0) -> float:
+        """The overlap, less a price for moving, and for turning: that can pair any populations.
+
+        A turn costs more where a shift alone has already placed the share `shifted` of the cells.
+        """
         own, moved = self.own, self._moved(similarity)
         travel = np.average(np.sum((moved.centres - own.centres) ** 2, axis=1), weights=own.counts)
         arms = (own.centres - self.mean) * np.sqrt(own.counts)[:, None]
         turned = np.sum((arms @ similarity.rotation[0] - arms) ** 2) / (np.sum(arms**2) + 1e-12)
         fit = overlap(moved, self.reference, (self.radius2, self.wide2))
-        return fit - 0.05 * min(np.log1p(travel / self.wide2), 3) - 0.6 * turned
+        return fit - 0.1 * min(np.log1p(travel / self.wide2), 3) - (0.6 + shifted) * turned
 
     def _settle(self, shift: np.ndarray) -> Similarity:
         for reach2 in np.geomspace(self.wide2, self.radius2, 5):
@@ -182,7 +186,7 @@ def _warp(own: Cloud, reference: Cloud, radius2: float, travel: np.ndarray) -> n
     gaps = squared_distances(own.centres, own.centres) / radius2
     warped, share = own.centres, own.counts / own.counts.sum()
     # Among few dimensions, each is needed to tell populations apart.
-    spare = np.clip(len(travel) / 10 - 1, 0, 1)
+    spare = np.clip((len(travel) - 7) / 3, 0, 1)
     for length, discount in _WARP_STEPS:
         heading = travel + share @ (warped - own.centres)
         view = np.eye(len(heading)) - spare * discount * np.outer(heading, heading) / (

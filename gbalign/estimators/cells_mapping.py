@@ -10,7 +10,7 @@ from tqdm.auto import trange
 
 from gbalign.alignment.groups import PairedGroup
 from gbalign.alignment.integration import Integration, Part, align_new
-from gbalign.alignment.maps import BatchMap, Frame, apply_maps, stack_maps
+from gbalign.alignment.maps import BatchMap, Frame, apply_maps, blend, stack_maps
 from gbalign.alignment.procrustes import Consensus, Landmarks, Similarity, average
 from gbalign.alignment.sketch import Sketch, cells_per_batch, choose_rows, read_rows
 from gbalign.estimators.annotated import listing
@@ -85,8 +85,8 @@ class Mapping(NamedTuple):
             _run_block, self.embedding, codes, shared, chunks=self.embedding.chunks, meta=meta
         )
 
-    def drawn_maps(self, rng: np.random.Generator | None) -> list[BatchMap]:
-        """The maps of one draw, or without `rng` those about which the draws scatter."""
+    def drawn_maps(self, rng: np.random.Generator) -> list[BatchMap]:
+        """The maps of one draw."""
         maps = list(self.maps)
         with one_thread():
             for batches, group in self.parts:
@@ -96,12 +96,20 @@ class Mapping(NamedTuple):
         return maps
 
     def errors(self, n_draws: int, seed: int) -> Iterator[Any]:
-        """Draws of where each cell may truly belong, relative to its aligned position."""
-        centre, rng = self.aligned(self.drawn_maps(None)), np.random.default_rng(seed)
-        for _ in trange(n_draws, desc="Draws", disable=None, leave=False, delay=1):
-            draw = self.aligned(self.drawn_maps(rng), int(rng.integers(2**31)))
-            draw -= centre
+        """Draws of where each cell may truly belong, relative to its aligned position.
+
+        Refits scatter about a point slightly off the fit. Each is therefore taken from the mean of those
+        before it. So scaled, as Helmert's contrasts are, the draws are centred and uncorrelated.
+        """
+        rng = np.random.default_rng(seed)
+        mean = self.drawn_maps(rng)
+        for count in trange(1, n_draws + 1, desc="Draws", disable=None, leave=False, delay=1):
+            maps = self.drawn_maps(rng)
+            draw = self.aligned(maps, int(rng.integers(2**31)))
+            draw -= self.aligned(mean)
+            draw *= (count / (count + 1)) ** 0.5
             yield draw
+            mean = [blend(old, new, 1 / (count + 1)) for old, new in zip(mean, maps, strict=True)]
 
 
 def _run_block(block: np.ndarray, codes: np.ndarray, work: Any, block_info: Any = None) -> np.ndarray:

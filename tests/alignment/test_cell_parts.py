@@ -1,0 +1,92 @@
+"""The numerical parts of cell integration, each against a direct computation."""
+
+import numpy as np
+import pytest
+from scipy.linalg import block_diag
+from scipy.spatial.distance import cdist
+from sklearn.cluster import KMeans
+
+from gbalign.alignment import offsets
+from gbalign.alignment.clouds import Cloud, mutual_pairs
+from gbalign.alignment.clusters import assign, cluster, squared_distances
+from gbalign.alignment.landmarks import excess_variance
+from gbalign.alignment.sketch import choose_rows
+from gbalign.alignment.spread import Deviations, common_spread
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+def test_distances_agree_with_scipy(rng):
+    rows, columns = rng.normal(size=(9, 4)), rng.normal(size=(5, 4))
+    np.testing.assert_allclose(squared_distances(rows, columns), cdist(rows, columns, "sqeuclidean"))
+
+
+def test_clusters_agree_with_scikit_learn_and_an_empty_one_is_dropped(rng):
+    cells = rng.normal(size=(200, 3)) + 6 * np.eye(3)[np.arange(200) % 3]
+    found = cluster(cells, np.vstack([cells[:3], np.full(3, 1e3)]))
+    expected = KMeans(3, init=cells[:3], n_init=1).fit(cells)
+    np.testing.assert_allclose(found.centres, expected.cluster_centers_)
+    np.testing.assert_array_equal(found.members, expected.labels_)
+
+
+def test_a_far_cell_is_shared_between_clusters_and_a_near_one_is_not():
+    centres, cells = np.array([[0.0, 0], [6, 0]]), np.array([[2.0, 0], [2, 100]])
+    memberships, nearest = assign(cells, centres, np.zeros(2), 1.0)
+    np.testing.assert_allclose(memberships.sum(axis=1), 1)
+    np.testing.assert_allclose(nearest, [4, 10004])
+    assert memberships[0, 0] > 0.98
+    assert memberships[1, 0] == pytest.approx(0.5, abs=0.01)
+
+
+def test_a_population_without_a_counterpart_has_no_mutual_neighbours(rng):
+    shared = rng.normal(size=(20, 5))
+    own = Cloud(np.vstack([shared + 0.1, 30 + rng.normal(size=(6, 5))]), np.full(26, 10.0), 1.0)
+    pairs = mutual_pairs(own, Cloud(shared, np.full(20, 10.0), 1.0), 1.0)
+    np.testing.assert_array_equal(pairs[:20].argmax(axis=1), np.arange(20))
+    assert not pairs[20:].any()
+
+
+def test_offsets_are_the_posterior_mean_of_the_joint_gaussian(rng):
+    n_batches, n_clusters = 3, 6
+    placed = rng.normal(size=(n_batches, n_clusters, 2))
+    precision, amplitude = rng.uniform(0.5, 3, (2, n_batches, n_clusters))
+    gaps = cdist(placed[0], placed[0], "sqeuclidean")
+    correlation = (1 - offsets._NUGGET) * np.exp(-gaps / (2 * offsets._LENGTH))
+    correlation += offsets._NUGGET * np.eye(n_clusters)
+    # The unknowns are the consensus, with a flat prior, and then each batch's offsets.
+    design = np.hstack([np.tile(np.eye(n_clusters), (n_batches, 1)), -np.eye(n_batches * n_clusters)])
+    priors = [np.linalg.inv(np.outer(row, row) * correlation) for row in amplitude]
+    weighted = design.T * precision.ravel()
+    joint = weighted @ design + block_diag(np.zeros((n_clusters, n_clusters)), *priors)
+    expected = np.linalg.solve(joint, weighted @ placed.reshape(-1, 2))[n_clusters:]
+    found = offsets.smooth_offsets(placed, precision, amplitude, gaps)
+    np.testing.assert_allclose(found.reshape(-1, 2), expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("excess", [0.0, 0.3])
+def test_the_variance_of_offsets_is_told_from_sampling_error(rng, excess):
+    counts = rng.integers(3, 30, (4, 200)).astype(float)
+    placed = (
+        rng.normal(size=(200, 10)) + rng.normal(size=(4, 200, 10)) * np.sqrt(excess + 2 / counts)[..., None]
+    )
+    assert excess_variance(placed, counts, counts, 2.0) == pytest.approx(excess, abs=0.02)
+
+
+def test_a_noisier_batch_takes_the_spread_of_the_reference(rng):
+    scales = np.array([[1, 1, 1], [2, 1, 0.5]])
+    batches = [Deviations(rng.normal(size=(5000, 3)) * s, np.ones((5000, 1)), np.ones(5000)) for s in scales]
+    stretches, gains, _ = common_spread(batches, np.zeros((1, 1)), 1.0, 0, None)
+    np.testing.assert_allclose(stretches, [np.diag(1 / s) for s in scales], atol=0.06)
+    np.testing.assert_allclose(gains, 1, atol=0.03)
+
+
+def test_a_sketch_keeps_a_rare_label_and_all_of_a_small_batch():
+    codes, labels = np.repeat([0, 1], [10_000, 40]), np.zeros(10_040, int)
+    labels[:5] = 1
+    rows = choose_rows(codes, labels, 100, seed=0)
+    assert set(range(5)) <= set(rows[0])
+    assert 100 <= len(rows[0]) <= 105
+    np.testing.assert_array_equal(rows[1], np.arange(10_000, 10_040))
