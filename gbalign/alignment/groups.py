@@ -82,7 +82,9 @@ class PairedGroup(NamedTuple):
     ) -> "PairedGroup":
         points = np.array(batches)
         landmarks = Landmarks(points, np.ones(points.shape[:2]), np.zeros(len(points)))
-        consensus = Consensus(points[reference or 0] if frozen is None else frozen, np.eye(points.shape[2]))
+        # The search is local, so where it starts must not depend on the batches' names.
+        widest = points[points.var(axis=1).sum(axis=1).argmax()]
+        consensus = Consensus(widest if frozen is None else frozen, np.eye(points.shape[2]))
         similarity = align_to(landmarks, consensus)
         if frozen is None:
             similarity = solve(

@@ -109,10 +109,11 @@ def solve(
     weights = landmarks.weights + 1e-300
     shares = weights / weights.sum(axis=1, keepdims=True)
     centres = np.einsum("bk,bkd->bd", shares, landmarks.points)
-    turned = landmarks._replace(points=landmarks.points @ turns / start.scale[:, None, None])
-    first = Similarity(turns.mT @ start.rotation, np.ones(len(centres)), start.shift)
+    level = start.scale if landmarks.pull.any() else np.ones(len(centres))
+    turned = landmarks._replace(points=landmarks.points @ turns / level[:, None, None])
+    first = Similarity(turns.mT @ start.rotation, start.scale / level, start.shift)
     maps, consensus = generalised_procrustes(turned, first, max_iter=max_iter, tol=tol)
-    rotation, scale = turns @ maps.rotation, start.scale * maps.scale
+    rotation, scale = turns @ maps.rotation, level * maps.scale
     if landmarks.pull.any():
         placed = maps.apply(turned.points)
         middles = np.einsum("bk,bkd->bd", shares, placed)

@@ -70,6 +70,20 @@ def test_paired_batches_agree_with_scipy():
     assert_allclose(moved / np.linalg.norm(moved), expected / np.linalg.norm(expected), atol=1e-7)
 
 
+@pytest.mark.parametrize("names", ["abc", "bca", "cab"])
+def test_paired_batches_reach_the_least_loss_whatever_their_names(names):
+    rng = np.random.default_rng(0)
+    views = (rng.normal(size=(60, 4)) + rng.normal(size=(3, 60, 4))) * np.array([1, 3, 0.5])[:, None, None]
+    views = (views - views.mean(axis=1, keepdims=True)) @ ortho_group.rvs(4, 3, random_state=0)
+    model = GradientBridgedProcrustes(matching="paired").fit(np.vstack(views), batch=np.repeat([*names], 60))
+    order = np.searchsorted(model.batches_, [*names])
+    turned, scale = (views @ model.rotation_[order]).reshape(3, -1), model.scale_[order]
+    # For given rotations, the best scales are the leading singular vector.
+    assert_allclose(scale / np.linalg.norm(scale), np.abs(np.linalg.svd(turned, False)[0][:, 0]), atol=1e-7)
+    for view, rotation in zip(views, model.rotation_[order], strict=True):
+        assert_allclose(rotation, orthogonal_procrustes(view, (scale @ turned).reshape(60, 4))[0], atol=1e-6)
+
+
 @pytest.mark.parametrize("reference", [None, "first"])
 @pytest.mark.parametrize("matching", ["clusters", "labels", "paired"])
 def test_the_posterior_is_centred_on_the_fit(matching, reference):
