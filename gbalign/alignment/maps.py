@@ -1,13 +1,16 @@
 """The frozen map of one batch. It acts on each cell alone, so it can be streamed, saved and reused."""
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gbalign.alignment.clusters import assign
 from gbalign.alignment.procrustes import Similarity
+from gbalign.alignment.threads import one_thread
 
 _BLOCK = 2048  # rows; the temporaries of a block stay in the processor's cache
+_MOST_THREADS = 8
 
 
 class LocalMap(NamedTuple):
@@ -43,19 +46,29 @@ class BatchMap(NamedTuple):
         unmoved = self.local is None and self.scale == 1 and not self.shift.any()
         return unmoved and np.array_equal(self.rotation, np.eye(len(self.shift)))
 
+    def astype(self, dtype: np.dtype) -> "BatchMap":
+        """The same map in the cells' precision. In float32 it takes half the time."""
+
+        def cast(record: Any) -> Any:
+            return type(record)(
+                *(part.astype(dtype) if isinstance(part, np.ndarray) else part for part in record)
+            )
+
+        return cast(self)._replace(local=self.local and cast(self.local))
+
     def place(self, cells: np.ndarray) -> np.ndarray:
         """Apply the similarity alone."""
         return cells @ (self.rotation / self.scale) + self.shift
 
-    def apply(self, cells: np.ndarray, rng: np.random.Generator | None = None) -> np.ndarray:
-        """Apply the whole map. With `rng`, each cell leans towards one drawn cluster."""
+    def apply(self, cells: np.ndarray, chances: np.ndarray | None = None) -> np.ndarray:
+        """Apply the whole map. With uniform `chances`, each cell leans towards the cluster that they draw."""
         placed = self.place(cells)
         if self.local is None:
             return placed
         centres, targets, log_prior, variance, stretch, gains, signal = self.local
         memberships, _ = assign(placed, centres, log_prior, variance)
-        if rng is not None:
-            drawn = (memberships.cumsum(axis=1)[:, :-1] < rng.random((len(cells), 1))).sum(axis=1)
+        if chances is not None:
+            drawn = (memberships.cumsum(axis=1)[:, :-1] < chances[:, None]).sum(axis=1)
             memberships += np.sqrt(signal) * (np.eye(len(centres))[drawn] - memberships)
         deviations = (placed - memberships @ centres) @ stretch
         return memberships @ targets + deviations * (memberships @ gains)[:, None]
@@ -108,16 +121,27 @@ def apply_maps(
     codes: np.ndarray,
     maps: list[BatchMap],
     frame: Frame,
-    rng: np.random.Generator | None = None,
+    seed: int | list[int] | None = None,
+    *,
+    parallel: bool = True,
 ) -> np.ndarray:
     """Send each row through ``maps[code]``, in blocks: the only large array made is the result."""
-    aligned = np.empty(cells.shape, cells.dtype)
-    for code, rows in rows_by_batch(codes).items():
-        batch_map = maps[code]
-        still = batch_map.is_identity
-        for start in range(0, len(rows), _BLOCK):
-            block = rows[start : start + _BLOCK]
-            aligned[block] = (
-                cells[block] if still else frame.leave(batch_map.apply(frame.enter(cells[block]), rng))
+    aligned, rows_of = np.empty(cells.shape, cells.dtype), rows_by_batch(codes)
+    chances = None if seed is None else np.random.default_rng(seed).random(len(cells))
+    moving = {code: maps[code].astype(cells.dtype) for code in rows_of if not maps[code].is_identity}
+    frame = frame._replace(origin=frame.origin.astype(cells.dtype))
+
+    def run(code: int, rows: np.ndarray) -> None:
+        block = cells[rows]
+        if code in moving:
+            block = frame.leave(
+                moving[code].apply(frame.enter(block), None if chances is None else chances[rows])
             )
+        aligned[rows] = block
+
+    blocks = [
+        (code, rows[i : i + _BLOCK]) for code, rows in rows_of.items() for i in range(0, len(rows), _BLOCK)
+    ]
+    with one_thread() as allowed, ThreadPoolExecutor(min(allowed, _MOST_THREADS)) as pool:
+        list((pool.map if parallel and len(cells) > 8 * _BLOCK else map)(run, *zip(*blocks, strict=True)))
     return aligned

@@ -1,11 +1,10 @@
 """Apply a fitted integration to cells: those of its own batches, and new batches."""
 
 from collections.abc import Iterator
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 from tqdm.auto import trange
 
 from gbalign.alignment.groups import PairedGroup
@@ -13,20 +12,11 @@ from gbalign.alignment.integration import Integration, Part, align_new
 from gbalign.alignment.maps import BatchMap, Frame, apply_maps, blend, stack_maps
 from gbalign.alignment.procrustes import Consensus, Landmarks, Similarity, average
 from gbalign.alignment.sketch import Sketch, cells_per_batch, choose_rows, read_rows
+from gbalign.alignment.threads import one_thread
 from gbalign.estimators.annotated import listing
 from gbalign.estimators.cells_input import Factor, check_finite, is_lazy, locate, warn_of_data
 
 _POOR_MATCH = 0.6
-
-
-@cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def one_thread() -> Any:
-    """A context in which BLAS runs on one thread: on these small matrices more are slower."""
-    return _controller().limit(limits=1, user_api="blas")
 
 
 def draw_sketch(
@@ -70,9 +60,9 @@ class Mapping(NamedTuple):
 
     def aligned(self, maps: list[BatchMap] | None = None, seed: int | None = None) -> Any:
         """The aligned cells, lazy if the embedding is. With a seed, each cell's cluster is drawn."""
-        work = partial(_apply_block, maps=maps or self.maps, frame=self.frame, seed=seed)
+        work = partial(apply_maps, maps=maps or self.maps, frame=self.frame)
         if not is_lazy(self.embedding):
-            return work(self.embedding, self.codes[:, None])
+            return work(self.embedding, self.codes, seed=seed)
         import dask
         import dask.array as da
 
@@ -82,7 +72,7 @@ class Mapping(NamedTuple):
         shared = dask.delayed(work, traverse=False)
         meta = np.empty((0, 0), self.embedding.dtype)
         return da.map_blocks(
-            _run_block, self.embedding, codes, shared, chunks=self.embedding.chunks, meta=meta
+            _apply_block, self.embedding, codes, shared, seed, chunks=self.embedding.chunks, meta=meta
         )
 
     def drawn_maps(self, rng: np.random.Generator) -> list[BatchMap]:
@@ -112,29 +102,13 @@ class Mapping(NamedTuple):
             mean = [blend(old, new, 1 / (count + 1)) for old, new in zip(mean, maps, strict=True)]
 
 
-def _run_block(block: np.ndarray, codes: np.ndarray, work: Any, block_info: Any = None) -> np.ndarray:
+def _apply_block(
+    block: np.ndarray, codes: np.ndarray, work: Any, seed: int | None, block_info: Any = None
+) -> np.ndarray:
     first_row = block_info[0]["array-location"][0][0]
     check_finite(block, "The embedding", first_row)
-    return work(block, codes, first_row=first_row)
-
-
-def _apply_block(
-    block: np.ndarray,
-    codes: np.ndarray,
-    *,
-    maps: list[BatchMap],
-    frame: Frame,
-    seed: int | None,
-    first_row: int = 0,
-) -> np.ndarray:
-    with one_thread():
-        return apply_maps(
-            block,
-            codes[:, 0],
-            maps,
-            frame,
-            None if seed is None else np.random.default_rng([seed, first_row]),
-        )
+    # Dask already runs the blocks side by side.
+    return work(block, codes[:, 0], seed=None if seed is None else [seed, first_row], parallel=False)
 
 
 class Reference(NamedTuple):

@@ -9,10 +9,11 @@ from sklearn.base import ClassifierMixin, ClassNamePrefixFeaturesOutMixin, Trans
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from gbalign.alignment.threads import one_thread
 from gbalign.estimators import classifier_input as inputs
 from gbalign.estimators.annotated import is_anndata
 from gbalign.estimators.base import BridgedEstimator, Seed, check_choice, check_level
-from gbalign.estimators.classifier_work import blas_threads, working_on
+from gbalign.estimators.classifier_work import working_on
 from gbalign.models.latent_quadratic_intervals import probability_bounds
 from gbalign.models.latent_quadratic_kernel import choose_anchors, typical_bandwidth
 from gbalign.models.latent_quadratic_marginal import Ridge, trace_ridge
@@ -285,7 +286,7 @@ class LatentQuadraticClassifier(
         spreads = column_spreads(points, self._centre)
         scaled = self.scale_columns
         if scaled == "auto":
-            with blas_threads(1):
+            with one_thread():
                 scaled = self.prior == "auto" and favours_scaling(points, codes, spreads, self._seed())
         if not scaled:
             return np.ones_like(spreads)

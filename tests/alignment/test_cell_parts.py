@@ -5,13 +5,16 @@ import pytest
 from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist
 from sklearn.cluster import KMeans
+from threadpoolctl import threadpool_info, threadpool_limits
 
+from gbalign import GradientBridgedProcrustes
 from gbalign.alignment import offsets
 from gbalign.alignment.clouds import Cloud, mutual_pairs
 from gbalign.alignment.clusters import assign, cluster, squared_distances
 from gbalign.alignment.landmarks import excess_variance
 from gbalign.alignment.sketch import choose_rows
 from gbalign.alignment.spread import Deviations, common_spread
+from gbalign.alignment.threads import one_thread
 
 
 @pytest.fixture
@@ -90,3 +93,24 @@ def test_a_sketch_keeps_a_rare_label_and_all_of_a_small_batch():
     assert set(range(5)) <= set(rows[0])
     assert 100 <= len(rows[0]) <= 105
     np.testing.assert_array_equal(rows[1], np.arange(10_000, 10_040))
+
+
+def test_overlapping_callers_leave_blas_as_they_found_it():
+    def counts():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        before, first, second = counts(), one_thread(), one_thread()
+        first.__enter__(), second.__enter__()
+        first.__exit__(None, None, None)
+        assert counts() <= {1}
+        second.__exit__(None, None, None)
+        assert counts() == before
+
+
+def test_threads_and_precision_do_not_change_a_map(cells):
+    X, batch = cells.obsm["X_pca"], cells.obs["batch"].to_numpy()
+    model = GradientBridgedProcrustes().fit(X, batch=batch)
+    with threadpool_limits(2, "blas"):
+        many = model.transform(np.tile(X.astype(np.float32), (50, 1)), batch=np.tile(batch, 50))
+    np.testing.assert_allclose(many, np.tile(model.transform(), (50, 1)), atol=1e-3)

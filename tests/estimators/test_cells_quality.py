@@ -103,6 +103,7 @@ def two_batches(seed, sizes, shift):
         pytest.param([[60] * 8, [60] * 8], 3, id="the batch effect dwarfs the types"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The batches match poorly")  # true where most of a batch is its own
 def test_types_meet_their_own_kind(sizes, shift):
     for seed in range(4):
         cells, batch, types = two_batches(seed, sizes, shift)
