@@ -32,7 +32,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             arguments.run(arguments)
     except (ValueError, OSError) as error:
-        print(f"gbalign: error: {error}", file=sys.stderr)
+        message = (
+            f"{error.filename}: {error.strerror}." if isinstance(error, OSError) and error.filename else error
+        )
+        print(f"gbalign: error: {message}", file=sys.stderr)
         return 1
     except MemoryError as error:
         print(
