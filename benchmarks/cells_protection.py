@@ -1,11 +1,11 @@
-"""Whether populations that only one batch has stay distinct, in ifnb_2800 with types held out."""
+"""Whether populations that only one batch has stay distinct, in real data with types held out."""
 
 import numpy as np
 from sklearn.neighbors import NearestNeighbors
 
 from benchmarks.cells_peers import METHODS, read_cells
 from benchmarks.harness import print_table
-from gbalign.metrics import batch_mixing
+from gbalign.metrics import batch_mixing, label_purity
 
 PAIRS = [
     (["B", "B Activated"], ["NK", "CD8 T"]),
@@ -34,24 +34,50 @@ def hold_out(control: list[str], stimulated: list[str]) -> tuple[np.ndarray, ...
     return cells[kept], batch[kept], types[kept], group[kept]
 
 
-def main() -> None:
+def pairs() -> None:
     rows = []
     for control, stimulated in PAIRS:
         points, names, types, group = hold_out(control, stimulated)
-        row: dict[str, object] = {
-            "control only": ", ".join(control),
-            "stimulated only": ", ".join(stimulated),
-        }
+        shared = group == 0
+        row = {"control only": ", ".join(control), "stimulated only": ", ".join(stimulated)}
         for method, seeds in (("gbalign", 3), ("harmonypy", 3), ("Scanorama", 1)):
             runs = [METHODS[method](points, names, seed) for seed in range(seeds)]
             share = np.mean([own_group_share(run, group) for run in runs]) / own_group_share(points, group)
-            mixing = np.mean(
-                [batch_mixing(run[group == 0], names[group == 0], types[group == 0]) for run in runs]
-            )
+            mixing = np.mean([batch_mixing(run[shared], names[shared], types[shared]) for run in runs])
             row[f"{method}: kept, mixing"] = f"{share:.1%}, {mixing:.2f}"
         rows.append(row)
     print_table(rows)
 
 
+def random_gaps(n_trials: int = 10) -> None:
+    """Each batch loses a random third of the cell types."""
+    rows = []
+    for name in ("cellbench", "ifnb_2800", "panc8_small"):
+        cells, batch, types = read_cells(name)
+        rng, kinds, scores = np.random.default_rng(1), np.unique(types), []
+        for seed in range(n_trials):
+            kept = np.ones(len(cells), bool)
+            for own in np.unique(batch):
+                kept &= (batch != own) | ~np.isin(types, rng.permutation(kinds)[: round(len(kinds) / 3)])
+            runs = [METHODS[method](cells[kept], batch[kept], seed) for method in ("gbalign", "harmonypy")]
+            scores.append(
+                [
+                    (batch_mixing(run, batch[kept], types[kept]), label_purity(run, types[kept]))
+                    for run in runs
+                ]
+            )
+        (ours, theirs), lead = np.mean(scores, axis=0), -np.diff(scores, axis=1)[:, 0, 1]
+        rows.append(
+            {
+                "data": name,
+                "gbalign: mixing, purity": "{:.3f}, {:.3f}".format(*ours),
+                "harmonypy: mixing, purity": "{:.3f}, {:.3f}".format(*theirs),
+                "gbalign's purity less harmonypy's, at worst": f"{lead.min():+.3f}",
+            }
+        )
+    print_table(rows)
+
+
 if __name__ == "__main__":
-    main()
+    pairs()
+    random_gaps()

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gbalign.alignment.clouds import Cloud, is_credible, merge_down, mutual_pairs, overlap, pool, share_near
+from gbalign.alignment.clouds import Cloud, merge_down, mutual_pairs, overlap, pool, share_near
 from gbalign.alignment.clusters import Clusters, prototypes, spread_out, squared_distances
+from gbalign.alignment.credibility import is_credible
 from gbalign.alignment.procrustes import Consensus, Landmarks, Similarity, align_to
 
 _MAX_REFERENCE = 200  # prototypes; this bounds the cost of a batch, however many came before
