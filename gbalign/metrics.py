@@ -8,7 +8,9 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 from sklearn.metrics import normalized_mutual_info_score
 from sklearn.neighbors import NearestNeighbors
-from sklearn.utils import check_array, check_random_state, check_scalar
+from sklearn.utils import check_array
+
+from gbalign._checks import check_count, draw_seed
 
 __all__ = ["batch_mixing", "cluster_davies_bouldin", "cluster_nmi", "label_purity"]
 
@@ -33,7 +35,7 @@ def cluster_davies_bouldin(
         The paper takes the number of batches.
     max_samples : int, default 3000
         The medoids are sought among this many random cells, at most 20,000. Every cell is scored.
-    random_state : int, RandomState or None, default 0
+    random_state : int, RandomState, Generator or None, default 0
         Picks those cells, the same ones in every draw.
 
     Returns
@@ -46,8 +48,8 @@ def cluster_davies_bouldin(
     >>> cluster_davies_bouldin([[0.0], [2.0], [10.0], [12.0]], n_clusters=2)
     0.2
     """
-    check_scalar(n_clusters, "n_clusters", (int, np.integer), min_val=2)
-    seed = _seed(random_state)
+    check_count("n_clusters", n_clusters, least=2)
+    seed = draw_seed(random_state)
 
     def score(points: np.ndarray) -> float:
         clusters = _partition(points, n_clusters, max_samples, seed)
@@ -98,8 +100,8 @@ def cluster_nmi(
     """
     types = _codes(labels, "labels")
     count = int(types.max()) + 1 if n_clusters is None else n_clusters
-    check_scalar(count, "n_clusters", (int, np.integer), min_val=1)
-    seed = _seed(random_state)
+    check_count("n_clusters", count)
+    seed = draw_seed(random_state)
 
     def score(points: np.ndarray) -> float:
         _check_length(types, "labels", points)
@@ -135,7 +137,7 @@ def batch_mixing(
         A type with too few cells uses all that it has.
     max_samples : int, default 20,000
         At most this many random cells are scored. Their neighbours are sought among all cells.
-    random_state : int, RandomState or None, default 0
+    random_state : int, RandomState, Generator or None, default 0
         Picks those cells, the same ones in every draw.
 
     Returns
@@ -154,7 +156,7 @@ def batch_mixing(
         raise ValueError(f"batch is missing for {(batches < 0).sum()} cells: fill it in, or drop them.")
     types = np.zeros_like(batches) if labels is None else _codes(labels, "labels")
     scored = np.zeros(len(types), dtype=bool)
-    scored[types >= 0] = _subsample(int((types >= 0).sum()), max_samples, _seed(random_state))
+    scored[types >= 0] = _subsample(int((types >= 0).sum()), max_samples, draw_seed(random_state))
 
     def score(points: np.ndarray) -> float:
         _check_length(batches, "batch", points)
@@ -201,7 +203,7 @@ def label_purity(
     known = types[types >= 0]
     if len(known) < 2:
         raise ValueError("Purity needs at least two labelled cells: add labels.")
-    queries = np.flatnonzero(_subsample(len(known), max_samples, _seed(random_state)))
+    queries = np.flatnonzero(_subsample(len(known), max_samples, draw_seed(random_state)))
 
     def score(points: np.ndarray) -> float:
         _check_length(types, "labels", points)
@@ -240,18 +242,14 @@ def _check_length(codes: np.ndarray, name: str, points: np.ndarray) -> None:
         raise ValueError(f"{name} has {len(codes)} values for {len(points)} cells: give one per cell.")
 
 
-def _seed(random_state: Any) -> int:
-    return int(check_random_state(random_state).randint(2**31 - 1))
-
-
 def _subsample(n_cells: int, max_samples: int, seed: int) -> np.ndarray:
-    check_scalar(max_samples, "max_samples", (int, np.integer), min_val=1)
+    check_count("max_samples", max_samples)
     return np.random.default_rng(seed).permutation(n_cells) < max_samples
 
 
 def _neighbours(points: np.ndarray, queries: np.ndarray, n_neighbors: int) -> np.ndarray:
     """The rows nearest to each of the rows `queries`, not counting itself."""
-    check_scalar(n_neighbors, "n_neighbors", (int, np.integer), min_val=1)
+    check_count("n_neighbors", n_neighbors)
     search = NearestNeighbors(n_neighbors=min(n_neighbors + 1, len(points))).fit(points)
     found = search.kneighbors(points[queries], return_distance=False)
     own = found == queries[:, None]

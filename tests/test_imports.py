@@ -16,7 +16,7 @@ LAYERS = [
     {"estimators"},
     {"alignment", "models", "io", "metrics"},
     {"engine"},
-    {"exceptions", "_version"},
+    {"exceptions", "_checks", "_messages", "_version"},
 ]
 DEPTH = {package: depth for depth, layer in enumerate(LAYERS) for package in layer}
 FILES = {

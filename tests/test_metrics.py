@@ -85,6 +85,15 @@ def test_draws_give_an_array_and_units_do_not_matter(cells, score):
         np.testing.assert_allclose(score(stack, batch, types), np.full(3, score(points, batch, types)))
 
 
+def test_a_generator_picks_the_cells_as_it_does_for_an_estimator(cells):
+    points = cells[0]
+    scores = [
+        cluster_davies_bouldin(points, max_samples=10, random_state=np.random.default_rng(seed))
+        for seed in (0, 0, 1)
+    ]
+    assert scores[0] == scores[1] != scores[2]
+
+
 @pytest.mark.parametrize("score", [cluster_nmi, label_purity])
 def test_unlabelled_cells_are_left_out(cells, score):
     points, _, types = cells

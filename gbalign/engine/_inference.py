@@ -1,17 +1,20 @@
 """Choose a method and a frame, and draw positions from a target."""
 
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gbalign._checks import check_choice, check_count
+from gbalign._messages import warn
 from gbalign.engine._gaussian import Gaussian
 from gbalign.engine._laplace import find_mode
 from gbalign.engine._nuts import Tuning, run_nuts
-from gbalign.engine._results import APPROXIMATIONS, warn_unconverged
+from gbalign.engine._results import APPROXIMATIONS
 from gbalign.engine._target import Arrays, Target
 from gbalign.engine._variational import fit_variational
+from gbalign.exceptions import ConvergenceWarning
 
 _METHODS = ("auto", "nuts", *APPROXIMATIONS)
 _LARGEST_AUTO_HESSIAN = 500
@@ -38,12 +41,9 @@ class Options:
     coords: Any = None
 
     def __post_init__(self) -> None:
-        if self.method not in _METHODS:
-            raise ValueError(f"method must be one of {', '.join(map(repr, _METHODS))}; got {self.method!r}.")
+        check_choice("method", self.method, _METHODS)
         for name, least in _LEAST.items():
-            value = getattr(self, name)
-            if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
-                raise ValueError(f"{name} must be an integer of at least {least}; got {value!r}.")
+            check_count(name, getattr(self, name), least=least)
         if not (isinstance(self.target_accept, Real) and 0 < self.target_accept < 1):
             raise ValueError(f"target_accept must lie between 0 and 1; got {self.target_accept!r}.")
 
@@ -128,7 +128,7 @@ def _approximate(target: Target, starts: np.ndarray, options: Options, rng: np.r
         frame = gaussian if found else Gaussian(np.atleast_2d(starts)[0], np.eye(size))
         gaussian, settled = fit_variational(target, frame, rng)
         if options.check and not settled:
-            warn_unconverged("The variational approximation has not settled. Use method='nuts'.")
+            warn("The variational approximation has not settled. Use method='nuts'.", ConvergenceWarning)
     elif not found:
         raise ValueError(
             "The Laplace method found no mode with a positive definite Hessian: the posterior is flat, "
@@ -146,9 +146,10 @@ def _approximate(target: Target, starts: np.ndarray, options: Options, rng: np.r
         values[outside] = [target.potential(x)[0] for x in positions[outside]]
         n_drawn += outside.sum()
     if options.check and wanted < 0.9 * n_drawn:
-        warn_unconverged(
+        warn(
             f"The normal approximation is poor: {1 - wanted / n_drawn:.0%} of its draws fell outside the "
-            "model's support and were drawn again. Use method='nuts'."
+            "model's support and were drawn again. Use method='nuts'.",
+            ConvergenceWarning,
         )
     statistics = {"lp": -values, "lp_approximation": gaussian.log_density(positions)}
     statistics = {name: value.reshape(n_chains, -1) for name, value in statistics.items()}

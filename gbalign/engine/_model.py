@@ -1,14 +1,13 @@
 """What a model supplies."""
 
 import inspect
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
-from numbers import Real
 from typing import Any, NamedTuple
 
 from numpyro.distributions.constraints import Constraint
 
+from gbalign._checks import check_positive
 from gbalign.engine._trees import Tree
 
 Term = Callable[[Tree, Tree, Tree], Any]
@@ -122,8 +121,7 @@ class Model:
             raise ValueError("Give loss or dual, not both: the dual objective stands in place of the loss.")
         if not (self.loss or self.dual or self.residual):
             raise ValueError("The model has no sub-problem: give loss, dual or residual.")
-        if not (isinstance(self.barrier_strength, Real) and 0 < self.barrier_strength < math.inf):
-            raise ValueError(f"barrier_strength must be positive and finite; got {self.barrier_strength!r}.")
+        check_positive("barrier_strength", self.barrier_strength)
         if not isinstance(self.supports, Mapping) or not all(
             isinstance(support, Constraint) for support in self.supports.values()
         ):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpyro
 from numpyro.distributions import Normal
 
+from gbalign._checks import check_positive
 from gbalign.engine._subproblem import SubProblem, scalar
 from gbalign.engine._trees import Layout, Tree, named_leaves
 
@@ -138,6 +139,6 @@ def _subproblem(
     loss: Any, latent: Tree, inequalities: Any, bridge_strength: Any, barrier_strength: Any
 ) -> SubProblem:
     for option, value in (("bridge_strength", bridge_strength), ("barrier_strength", barrier_strength)):
-        if isinstance(value, Real) and not 0 < float(value) < jnp.inf:
-            raise ValueError(f"{option} must be positive and finite; got {value!r}.")
+        if isinstance(value, Real):  # A traced value cannot be checked.
+            check_positive(option, value)
     return SubProblem(lambda z: scalar("loss", loss(z)), inequalities, barrier_strength, Layout.of(latent))

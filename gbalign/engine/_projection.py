@@ -37,12 +37,9 @@ def with_projection(
     else:
         pilot = replace(options, inverse_mass_matrix="diagonal", n_draws=max(options.n_warmup // 5, 1))
         points = draw(target, first[None], pilot, rng).positions[0]
-    jacobian = sum(np.asarray(_residual_jacobian(target.density, x, target.data)) for x in points) / len(
-        points
-    )
-    options = replace(
-        options, inverse_mass_matrix=projection_matrix(np.asarray(jacobian)), adapt_mass_matrix=False
-    )
+    total = sum(np.asarray(_residual_jacobian(target.density, x, target.data)) for x in points)
+    matrix = projection_matrix(np.asarray(total) / len(points))
+    options = replace(options, inverse_mass_matrix=matrix, adapt_mass_matrix=False)
     return (points[-1] if starts.ndim == 1 else starts), options
 
 

@@ -1,13 +1,12 @@
 """Draws as a DataTree in ArviZ's layout, with a warning when they cannot be trusted."""
 
-import inspect
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from gbalign._messages import warn
 from gbalign._version import __version__
 from gbalign.engine._diagnostics import diagnose
 from gbalign.exceptions import ConvergenceWarning
@@ -81,16 +80,11 @@ def posterior_tree(
     if method not in APPROXIMATIONS:
         problems, remedy = _assess(tree)
         if check and problems:
-            warn_unconverged(f"The chains have not converged: {'; '.join(problems)}. {advice or remedy}")
+            warn(
+                f"The chains have not converged: {'; '.join(problems)}. {advice or remedy}",
+                ConvergenceWarning,
+            )
     return tree
-
-
-def warn_unconverged(message: str) -> None:
-    """Give a ConvergenceWarning that points at the first caller outside gbalign."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("gbalign."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
 
 
 def _dataset(arrays: Mapping[Any, Any], dims: Dims, coords: Mapping[str, Any]) -> xr.Dataset:

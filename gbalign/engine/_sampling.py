@@ -8,17 +8,19 @@ import jax
 import numpy as np
 import xarray as xr
 
+from gbalign._messages import warn
 from gbalign.engine._coordinates import Context, ModelDensity
 from gbalign.engine._evidence import check_evidence, log_evidence
 from gbalign.engine._faults import advice_on_start
 from gbalign.engine._inference import Options, draw
 from gbalign.engine._model import Model, check_function, identity
 from gbalign.engine._projection import PROJECTIONS, with_projection
-from gbalign.engine._results import APPROXIMATIONS, Dims, posterior_tree, warn_unconverged
+from gbalign.engine._results import APPROXIMATIONS, Dims, posterior_tree
 from gbalign.engine._start import chain_starts, prepare
 from gbalign.engine._subproblem import scalar
 from gbalign.engine._target import Target
 from gbalign.engine._trees import Layout, Tree, as_numpy, flatten, named_leaves
+from gbalign.exceptions import ConvergenceWarning
 
 _LARGEST_EVIDENCE_ERROR = 0.3
 
@@ -268,8 +270,9 @@ def _run(
         value, error = log_evidence(target, draws, rng)
         tree.attrs.update(log_evidence=value, log_evidence_error=error)
         if options.check and error > _LARGEST_EVIDENCE_ERROR:
-            warn_unconverged(
+            warn(
                 "The marginal likelihood is unreliable: its logarithm has a standard error of "
-                f"{error:.2g} or more. Raise n_draws."
+                f"{error:.2g} or more. Raise n_draws.",
+                ConvergenceWarning,
             )
     return tree, draws.positions

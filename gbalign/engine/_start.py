@@ -10,6 +10,7 @@ import numpy as np
 from numpyro.distributions.transforms import biject_to
 from scipy.linalg import null_space, pinv
 
+from gbalign._checks import check_choice
 from gbalign.engine._coordinates import Context, Kind, ModelDensity, Position
 from gbalign.engine._faults import advice_on_start, explain_start, not_finite
 from gbalign.engine._model import Model
@@ -47,8 +48,7 @@ def prepare(
     """The target, and a flat position of finite density for each start."""
     if not (isinstance(bridge_strength, Real) and float(bridge_strength) >= 0):
         raise ValueError(f"bridge_strength must be a number from 0 to infinity; got {bridge_strength!r}.")
-    if kernel not in ("gradient", "loss"):
-        raise ValueError(f"kernel must be 'gradient' or 'loss'; got {kernel!r}.")
+    check_choice("kernel", kernel, ("gradient", "loss"))
     active = kernel if 0 < bridge_strength < np.inf else None
     kind = _kind(model, active, bridge_strength == np.inf, straighten)
     calibrate = bool(calibrate) and active == "gradient"

@@ -1,15 +1,14 @@
 """What the four estimators share: saving, seeds and the checks of common options."""
 
 import os
-from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
-from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
+from gbalign._checks import check_choice, check_count, draw_seed
 from gbalign.io._archive import write_archive
 
 Seed = int | np.random.RandomState | np.random.Generator | None
@@ -55,21 +54,23 @@ class BridgedEstimator(BaseEstimator):
 
     def _seed(self, random_state: Seed = None) -> int:
         """An integer seed from a method's `random_state`, or else from the estimator's."""
-        source = self.random_state if random_state is None else random_state
-        if isinstance(source, np.random.Generator):
-            return int(source.integers(2**31 - 1))
-        try:
-            return int(check_random_state(source).randint(2**31 - 1))
-        except ValueError as error:
-            raise ValueError(
-                f"random_state must be an integer from 0 to 2**32 - 1, a generator or None; got {source!r}."
-            ) from error
+        return draw_seed(self.random_state if random_state is None else random_state)
 
 
-def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
-    """Refuse an option that is not one of `choices`."""
-    if np.ndim(value) or value not in list(choices):
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+def check_sampling(n_draws: Any, n_chains: Any, method: Any, *own_methods: str) -> None:
+    """Refuse bad arguments of `sample_posterior`."""
+    check_choice("method", method, ("auto", *own_methods, "nuts", "laplace", "variational"))
+    check_count("n_draws", n_draws)
+    check_count("n_chains", n_chains)
+
+
+def checked_strength(name: str, value: Any) -> float | None:
+    """The strength of a bridge or a barrier as a number, or None for "auto"."""
+    if isinstance(value, str) and value == "auto":
+        return None
+    if not isinstance(value, Real) or isinstance(value, bool) or not 0 < float(value) < np.inf:
+        raise ValueError(f"{name} must be 'auto' or a finite positive number; got {value!r}.")
+    return float(value)
 
 
 def check_level(level: Any) -> None:

@@ -9,10 +9,11 @@ from sklearn.base import ClassifierMixin, ClassNamePrefixFeaturesOutMixin, Trans
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from gbalign._checks import check_choice
 from gbalign.alignment.threads import one_thread
 from gbalign.estimators import classifier_input as inputs
 from gbalign.estimators.annotated import is_anndata
-from gbalign.estimators.base import BridgedEstimator, Seed, check_choice, check_level
+from gbalign.estimators.base import BridgedEstimator, Seed, check_level, checked_strength
 from gbalign.estimators.classifier_work import working_on
 from gbalign.models.latent_quadratic_intervals import probability_bounds
 from gbalign.models.latent_quadratic_kernel import choose_anchors, typical_bandwidth
@@ -23,6 +24,8 @@ from gbalign.models.latent_quadratic_scaling import column_spreads, favours_scal
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_AUTO_STRENGTH = 1000.0
 
 
 class LatentQuadraticClassifier(
@@ -134,7 +137,7 @@ class LatentQuadraticClassifier(
         check_choice("base_measure", self.base_measure, ("logit", "dual"))
         check_choice("fit_intercept", self.fit_intercept, (True, False))
         check_choice("calibrate", self.calibrate, (True, False))
-        inputs.resolve_strength(self.bridge_strength)
+        checked_strength("bridge_strength", self.bridge_strength)
         X, y, self._source = inputs.read_training(X, y, self.label_key, self.use_rep)
         X, y = validate_data(self, X, y, dtype=np.float64)
         check_classification_targets(y)
@@ -272,7 +275,7 @@ class LatentQuadraticClassifier(
             self._curves,
             row_names=self._source.row_names,
             classes=self.classes_,
-            bridge_strength=inputs.resolve_strength(self.bridge_strength),
+            bridge_strength=checked_strength("bridge_strength", self.bridge_strength) or _AUTO_STRENGTH,
             n_draws=n_draws,
             n_chains=n_chains,
             method=method,
@@ -321,11 +324,8 @@ class LatentQuadraticClassifier(
         }
 
     def _set_state(self, state: dict[str, Any]) -> None:
-        self.classes_, self._centre, self.column_scale_ = (
-            state["classes"],
-            state["centre"],
-            state["column_scale"],
-        )
+        self.classes_ = state["classes"]
+        self._centre, self.column_scale_ = state["centre"], state["column_scale"]
         if state["feature_names"] is not None:
             self.feature_names_in_ = state["feature_names"]
         self._source = inputs.Source(**state["source"])

@@ -1,6 +1,6 @@
 """Read and check the classifier's input and options."""
 
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -160,12 +160,3 @@ def resolve_rank(max_rank: Any, n_rows: int, n_distinct: int, n_curves: int) -> 
             "Use max_rank='auto'."
         )
     return rank
-
-
-def resolve_strength(bridge_strength: Any) -> float:
-    """λ as a number."""
-    if isinstance(bridge_strength, str) and bridge_strength == "auto":
-        return 1000.0
-    if not isinstance(bridge_strength, Real) or not 0 < float(bridge_strength) < np.inf:
-        raise ValueError(f"bridge_strength must be 'auto' or a positive number; got {bridge_strength!r}.")
-    return float(bridge_strength)

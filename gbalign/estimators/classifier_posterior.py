@@ -1,6 +1,5 @@
 """Choose a sampler for the classifier's posterior, and label its draws."""
 
-from numbers import Integral
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ import xarray as xr
 from jax.scipy.ndimage import map_coordinates
 
 from gbalign import engine
-from gbalign.estimators.base import check_choice
+from gbalign.estimators.base import check_sampling
 from gbalign.estimators.classifier_work import working_on
 from gbalign.models.latent_quadratic import Data
 from gbalign.models.latent_quadratic_coordinates import STRAIGHTENED, prepare
@@ -39,7 +38,7 @@ def sample_posterior(
     seed: int,
 ) -> xr.DataTree:
     """The posterior of the amplitude, the bandwidth and the latent values at the training rows."""
-    check_choice("method", method, ("auto", "nuts", "laplace", "variational"))
+    check_sampling(n_draws, n_chains, method)
     _check_size(n_draws, n_chains, problem.targets.size)
     if method == "auto":
         method = "laplace" if bridge_strength >= _LEAST_LAPLACE_STRENGTH else "nuts"
@@ -66,10 +65,7 @@ def sample_posterior(
     )
 
 
-def _check_size(n_draws: Any, n_chains: Any, n_latent: int) -> None:
-    for name, value in [("n_draws", n_draws), ("n_chains", n_chains)]:
-        if not isinstance(value, Integral) or value is True or int(value) < 1:
-            raise ValueError(f"{name} must be an integer of at least 1; got {value!r}.")
+def _check_size(n_draws: int, n_chains: int, n_latent: int) -> None:
     if int(n_draws) * int(n_chains) * n_latent > _MAX_LATENT_VALUES:
         raise ValueError(
             f"Each draw has {n_latent:,} latent values, and the result may hold {_MAX_LATENT_VALUES:,}. "
@@ -104,9 +100,8 @@ def _nuts(
         check=False,
         random_state=rng,
     )
-    return {name: np.asarray(values) for name, values in tree["posterior"].items()}, tree[
-        "sample_stats"
-    ].dataset
+    draws = {name: np.asarray(values) for name, values in tree["posterior"].items()}
+    return draws, tree["sample_stats"].dataset
 
 
 def _approximate(

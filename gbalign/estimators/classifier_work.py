@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 
-from tqdm import tqdm
+from tqdm.auto import tqdm
 
 from gbalign.alignment.threads import one_thread
 from gbalign.models.latent_quadratic_problem import Problem
@@ -19,6 +19,6 @@ def working_on(problem: Problem, description: str) -> Iterator[Callable[[], obje
     small = len(problem.points) * len(problem.anchors) ** 2 < _LEAST_THREADED_WORK
     with (
         one_thread() if small else nullcontext(),
-        tqdm(desc=description, unit=" bandwidths", disable=None, delay=2, leave=False) as bar,
+        tqdm(desc=description, unit=" bandwidths", disable=None, delay=1, leave=False) as bar,
     ):
         yield bar.update

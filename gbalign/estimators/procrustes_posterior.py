@@ -1,13 +1,13 @@
 """The posterior of a Procrustes alignment, for the cell and shape estimators. Only sampling loads JAX."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from tqdm.auto import tqdm
 
 from gbalign.alignment.procrustes import Consensus, Landmarks, Similarity
-from gbalign.estimators.base import check_choice
+from gbalign.estimators.base import check_sampling, checked_strength
 from gbalign.estimators.procrustes_frame import Frame
 from gbalign.estimators.procrustes_sampler import Sampler
 
@@ -29,19 +29,17 @@ def resolve_bridge_strength(value: Any, landmarks: Landmarks) -> float:
     """The λ that `value` stands for, which is "auto" or a number large enough to hold the maps open."""
     n_batches, _, n_dims = landmarks.points.shape
     count = float(np.minimum(landmarks.weights, 1).sum(axis=1).max(initial=1))
-    if isinstance(value, str) and value == "auto":
+    if (strength := checked_strength("bridge_strength", value)) is None:
         # The second holds even if one batch has all the misfit, along one axis.
         weight = max(count, float(landmarks.weights.sum(axis=1).max(initial=0)))
         return max(1e4 * weight, 10.0 * n_batches * n_dims * count)
-    if not isinstance(value, Real) or isinstance(value, bool) or not np.isfinite(float(value)):
-        raise ValueError(f"bridge_strength must be 'auto' or a finite positive number; got {value!r}.")
-    if float(value) <= count:
+    if strength <= count:
         raise ValueError(
             f"bridge_strength={value!r} would collapse the posterior: unless it exceeds the number of "
             f"landmarks ({count:.0f}), the likelihood gains more by shrinking every map to zero than the "
             f"kernel loses. Use 'auto', or {100 * count:.0f} or more."
         )
-    return float(value)
+    return strength
 
 
 def sample_procrustes(
@@ -49,7 +47,7 @@ def sample_procrustes(
     maps: Similarity,
     consensus: Consensus,
     *,
-    bridge_strength: float,
+    bridge_strength: float | str,
     scaling: bool = True,
     reflection: bool = True,
     reference: int | None = None,
@@ -70,10 +68,7 @@ def sample_procrustes(
     `calibrate=False` gives the density that the paper prints, with the shifts held. `variables` picks and
     renames the keys of `_DIMS`, and `dims` renames their axes. Whatever has no weight is constant.
     """
-    check_choice("method", method, ("auto", "nuts", "laplace", "variational"))
-    for name, count in (("n_draws", n_draws), ("n_chains", n_chains)):
-        if not isinstance(count, Integral) or isinstance(count, bool) or count < 1:
-            raise ValueError(f"{name} must be an integer of at least 1; got {count!r}.")
+    check_sampling(n_draws, n_chains, method)
     bridge_strength = resolve_bridge_strength(bridge_strength, landmarks)
     variables = {name: name for name in _DIMS} if variables is None else variables
     fitted = {**maps._asdict(), "noise_variance": np.zeros(()), "consensus": consensus.points}
@@ -134,8 +129,6 @@ def _allocate(fitted: dict[str, np.ndarray], n_chains: int, n_draws: int) -> dic
 def _fill(
     results: dict[str, np.ndarray], placed: Iterator[dict[str, np.ndarray]], batches: Any, present: Any
 ) -> None:
-    from tqdm.auto import tqdm
-
     flat = {name: value.reshape(-1, *value.shape[2:]) for name, value in results.items()}
     done = 0
     with tqdm(total=len(next(iter(flat.values()))), desc="Draws", disable=None, leave=False, delay=1) as bar:

@@ -1,6 +1,5 @@
 """Align landmark shapes."""
 
-import warnings
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -9,12 +8,14 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Bunch, Tags
 from sklearn.utils.validation import check_is_fitted
 
+from gbalign._checks import check_choice
+from gbalign._messages import warn
 from gbalign.alignment import shape_space as space
 from gbalign.alignment.shape_analysis import Protocol, ShapeAnalysis, analyse
 from gbalign.alignment.shape_imputation import ShapeDistribution
 from gbalign.alignment.shape_sliding import CRITERIA
 from gbalign.estimators import shapes_groups, shapes_input
-from gbalign.estimators.base import BridgedEstimator, Seed, check_choice, check_level
+from gbalign.estimators.base import BridgedEstimator, Seed, check_level, checked_strength
 from gbalign.exceptions import ConvergenceWarning
 
 if TYPE_CHECKING:
@@ -107,6 +108,7 @@ class ShapeAligner(OneToOneFeatureMixin, TransformerMixin, BridgedEstimator):
             check_choice(name, getattr(self, name), (True, False))
         check_choice("sliding", self.sliding, CRITERIA)
         check_choice("n_dims", self.n_dims, (None, 1, 2, 3))
+        checked_strength("bridge_strength", self.bridge_strength)
         sample = shapes_input.read_sample(self, X, ids)
         sliders = shapes_input.checked_sliders(self.sliders, *sample.shapes.shape[1:])
         protocol = Protocol(bool(self.scaling), bool(self.reflection), sliders, self.sliding)
@@ -115,11 +117,10 @@ class ShapeAligner(OneToOneFeatureMixin, TransformerMixin, BridgedEstimator):
         self._adopt(analysis, sample, mirrored)
         shapes_input.warn_of(sample, ~placed, mirrored & (not protocol.reflection))
         if not converged:
-            warnings.warn(
+            warn(
                 "The mean shape did not settle: the specimens share little shape, or too few landmarks. "
                 "Check that their landmarks correspond, and drop those that are rarely measured.",
                 ConvergenceWarning,
-                stacklevel=2,
             )
         return self
 

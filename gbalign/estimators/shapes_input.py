@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from itertools import cycle
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_array, validate_data
 
+from gbalign._messages import warn
 from gbalign.alignment import shape_space as space
 from gbalign.alignment.shape_imputation import MAX_COORDINATES
 from gbalign.estimators.annotated import listing
@@ -118,18 +118,16 @@ def placeable(sample: Sample, *, reflection: bool) -> np.ndarray:
 def warn_of(sample: Sample, left_out: np.ndarray, mirrored: np.ndarray) -> None:
     """Name the specimens that could not be aligned, and those that look mirrored."""
     if left_out.any():
-        warnings.warn(
+        warn(
             f"Too few distinct landmarks to align specimens {sample.named(left_out)}. Their results are "
             "NaN, and the other specimens are not affected.",
             DataWarning,
-            stacklevel=3,
         )
     if mirrored.any():
-        warnings.warn(
+        warn(
             f"These specimens look mirrored, and were not flipped: {sample.named(mirrored)}. Correct their "
             "coordinates, or set reflection=True if left and right are to count as the same shape.",
             DataWarning,
-            stacklevel=3,
         )
 
 
@@ -194,11 +192,10 @@ def _dims_of_rows(rows: np.ndarray, columns: Any) -> int:
         spread[n_dims] = np.median(distances) / np.sqrt(width - n_pose) + 1e-7
     if spread[3] > spread[2] / 2:
         return 2
-    warnings.warn(
+    warn(
         f"Rows of {width} values may hold 2-D or 3-D landmarks. They were read as 3-D, which fits far "
         "better. Set n_dims to say which they are.",
         DataWarning,
-        stacklevel=2,
     )
     return 3
 
@@ -230,10 +227,9 @@ def _with_whole_landmarks(sample: Sample) -> Sample:
         )
     lacking = missing.any(axis=2, keepdims=True)
     if (partly := (lacking & ~missing).any(axis=(1, 2))).any():
-        warnings.warn(
+        warn(
             f"A landmark lacks only some of its coordinates in specimens {sample.named(partly)}. "
             "It is treated as missing altogether.",
             DataWarning,
-            stacklevel=2,
         )
     return sample._replace(shapes=np.where(lacking, np.nan, sample.shapes))

@@ -1,10 +1,10 @@
 """The posterior of the mean shape: the Procrustes model's, widened to the specimens' own covariance."""
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gbalign._messages import warn
 from gbalign.alignment import shape_space as space
 from gbalign.alignment.procrustes import Consensus, Landmarks, align_to, generalised_procrustes
 from gbalign.alignment.shape_analysis import ShapeAnalysis
@@ -25,11 +25,10 @@ def sample_shapes(
     if placed.sum() < 2:
         raise ValueError("The posterior needs at least 2 aligned specimens, to learn how shapes vary.")
     if len(rare := np.flatnonzero(analysis.n_observed(placed) < 2)):
-        warnings.warn(
+        warn(
             f"Landmarks {listing(rare)} (counting from 0) were measured on one specimen only, so their "
             "intervals are too narrow. Measure them on more, or leave them out.",
             DataWarning,
-            stacklevel=3,
         )
     points = analysis.aligned[placed]
     # Calibration accounts for imputation, and needs draws that are equally spread at every landmark.

@@ -11,6 +11,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from gbalign._checks import check_choice
 from gbalign.exceptions import FileFormatError
 from gbalign.io import _nts
 from gbalign.io._landmark_tables import read_landmark_table
@@ -18,7 +19,7 @@ from gbalign.io._missing_codes import blank_missing
 from gbalign.io._morphologika import read_morphologika
 from gbalign.io._slicer import flip_axes, read_fcsv, read_markups
 from gbalign.io._specimens import Record, Specimens
-from gbalign.io._text import StrPath, TextFile, check_option, natural_order, shown, warn_of
+from gbalign.io._text import StrPath, TextFile, natural_order, shown, warn_of
 from gbalign.io._tps import read_tps
 
 _READERS = {
@@ -97,11 +98,11 @@ def read_landmarks(
     >>> specimens.ids, specimens.coordinates.tolist()
     (['left'], [[[5.0, 10.0], [150.0, 20.0], [nan, nan]]])
     """
-    check_option("apply_scale", apply_scale, ["auto", True, False])
-    check_option("curves", curves, ["auto", True, False])
-    check_option("n_dims", n_dims, [None, 2, 3])
-    check_option("coordinate_system", coordinate_system, [None, "LPS", "RAS"])
-    check_option("format", format, [None, *_READERS])
+    check_choice("apply_scale", apply_scale, ["auto", True, False])
+    check_choice("curves", curves, ["auto", True, False])
+    check_choice("n_dims", n_dims, [None, 2, 3])
+    check_choice("coordinate_system", coordinate_system, [None, "LPS", "RAS"])
+    check_choice("format", format, [None, *_READERS])
     codes = _codes(missing)
 
     per_file: list[list[Record]] = []

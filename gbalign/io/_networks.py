@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import networkx as nx
 import numpy as np
 
+from gbalign._checks import check_choice
 from gbalign.io._edges import CAPACITY, Edges, node_names, read_dimacs, read_edge_table, read_tntp
-from gbalign.io._text import StrPath, TextFile, check_option, shown, warn_of
+from gbalign.io._text import StrPath, TextFile, shown, warn_of
 
 _SIGNATURES = {
     "dimacs": r"^[^\S\n]*p[^\S\n]+(max|min|sp|asn|edge)[^\S\n]+\S+[^\S\n]+\S",
@@ -65,7 +66,7 @@ def read_network(
     >>> list(graph.edges(data="capacity"))
     [('well', 'pump', 7.5), ('pump', 'town', 4.0)]
     """
-    check_option("format", format, [None, *_SIGNATURES, "table"])
+    check_choice("format", format, [None, *_SIGNATURES, "table"])
     check_columns(columns)
     file = TextFile(path, encoding=encoding, decimal=decimal)
     match format or ("table" if columns else detect_format(file)):

@@ -4,10 +4,11 @@ import codecs
 import os
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from gbalign._checks import check_choice
+from gbalign._messages import warn
 from gbalign.exceptions import DataWarning, FileFormatError
 
 StrPath = str | os.PathLike[str]
@@ -40,7 +41,7 @@ class TextFile:
     """The text of a file, with the user's decimal mark and the doubts that reading it has raised."""
 
     def __init__(self, path: StrPath, *, encoding: str | None = None, decimal: str | None = None) -> None:
-        check_option("decimal", decimal, [None, ".", ","])
+        check_choice("decimal", decimal, [None, ".", ","])
         try:
             codecs.lookup(encoding or "utf-8")
         except LookupError:
@@ -110,16 +111,10 @@ def same_looking(text: str) -> str:
     return unicodedata.normalize("NFC", _LOOKALIKE.sub(lambda match: _LOOKALIKES[match[0]], text))
 
 
-def check_option(name: str, value: object, choices: list[object]) -> None:
-    """Refuse an option of a reader or writer that is not one of `choices`."""
-    if value not in choices:
-        raise ValueError(f"{name} must be one of {choices}; got {value!r}.")
-
-
 def warn_of(doubts: Iterable[str]) -> None:
-    """Give each doubt as a warning that points at the caller of a public reader."""
+    """Give each doubt as a warning."""
     for doubt in doubts:
-        warnings.warn(doubt, DataWarning, stacklevel=3)
+        warn(doubt, DataWarning)
 
 
 def shown(text: str) -> str:

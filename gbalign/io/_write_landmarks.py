@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from gbalign._checks import check_choice
 from gbalign.io._landmark_columns import landmark_columns
 from gbalign.io._specimens import Specimens
 from gbalign.io._spreadsheet import write_table, write_text
-from gbalign.io._text import StrPath, check_option
+from gbalign.io._text import StrPath
 
 _FORMATS = ("tps", "csv", "tsv")
 
@@ -50,7 +51,7 @@ def write_landmarks(
     id,x1,y1,x2,y2,x3,y3
     '007,0.0,0.0,1.0,0.0,0.5,2.0
     """
-    check_option("format", format, [None, *_FORMATS])
+    check_choice("format", format, [None, *_FORMATS])
     format = format or output_format(path)
     scales = None
     if isinstance(coordinates, Specimens):

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy.signal import fftconvolve
 
+from gbalign._checks import check_count
 from gbalign.pl._style import axes_or_new, palette, plain
 
 _MOST_ENTRIES = 6
@@ -97,8 +98,7 @@ def autocorrelation(
     >>> pl.autocorrelation(tree, "scale", ax=Figure().subplots()).get_xlabel()
     'Lag'
     """
-    if not isinstance(max_lag, Integral) or int(max_lag) < 1:
-        raise ValueError(f"max_lag must be a positive integer; got {max_lag!r}.")
+    check_count("max_lag", max_lag)
     groups, title = _groups(_select(posterior, var_name, coords))
     ax = axes_or_new(ax, figsize=(6.5, 3.2))
     for (label, chains), colour in zip(groups, palette(len(groups)), strict=True):

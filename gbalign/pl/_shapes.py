@@ -10,7 +10,8 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection
 from scipy import stats
 from sklearn.utils.validation import check_is_fitted
 
-from gbalign.estimators.base import check_choice, check_level
+from gbalign._checks import check_choice, check_positive
+from gbalign.estimators.base import check_level
 from gbalign.estimators.shapes_groups import group_labels
 from gbalign.pl._style import axes_or_new, palette, plain
 
@@ -213,8 +214,7 @@ def _view(mean: np.ndarray, links: Any, magnify: float, plane: str, ax: Axes | N
     if n_dims < 2 + solid:
         raise ValueError(f"These shapes have {n_dims} dimension(s), and the Axes need {2 + solid}.")
     check_choice("plane", plane, list(_PLANES) if n_dims == 3 else ["xy"])
-    if not 0 < magnify < np.inf:
-        raise ValueError(f"magnify must be a positive number; got {magnify!r}.")
+    check_positive("magnify", magnify)
     pairs = np.empty((0, 2)) if links is None or not len(links) else np.asarray(links)
     if pairs.shape[1:] != (2,) or not np.isin(pairs, np.arange(n_landmarks)).all():
         raise ValueError(f"links must be pairs of landmarks, numbered from 0 to {n_landmarks - 1}.")

@@ -100,7 +100,7 @@ def test_bad_data_are_refused(rows, labels, message):
         ("calibrate", "yes"),
         ("fit_intercept", None),
         *[("max_rank", value) for value in (0, 2.5, "all", True)],
-        *[("bridge_strength", value) for value in (0, np.nan, np.inf, "large")],
+        *[("bridge_strength", value) for value in (0, np.nan, np.inf, "large", True)],
     ],
 )
 def test_bad_options_are_refused(option, value):

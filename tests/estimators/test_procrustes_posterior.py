@@ -237,7 +237,7 @@ def test_auto_strength_follows_the_weights():
     ("options", "message"),
     [
         ({"bridge_strength": 10}, "collapse.*number of landmarks"),
-        ({"bridge_strength": -1.0}, "collapse"),
+        ({"bridge_strength": -1.0}, "finite positive"),
         ({"bridge_strength": np.inf}, "finite positive"),
         ({"bridge_strength": "strong"}, "finite positive"),
         ({"method": "gibbs"}, "method must be one of"),

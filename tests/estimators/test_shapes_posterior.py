@@ -59,6 +59,8 @@ def test_too_little_data_or_too_weak_a_bridge_is_reported(specimens):
         ShapeAligner().fit(specimens[:1]).sample_posterior()
     with pytest.raises(ValueError, match="bridge_strength"):
         ShapeAligner(bridge_strength=1).fit(specimens).sample_posterior()
+    with pytest.raises(ValueError, match="bridge_strength must be"):
+        ShapeAligner(bridge_strength="strong").fit(specimens)
     rare = specimens.copy()
     rare[1:, 2] = np.nan
     fitted = ShapeAligner().fit(rare)
