@@ -115,8 +115,8 @@ def batch_mixing(
     aligned: Any,
     batch: Any,
     labels: Any = None,
-    n_neighbors: int = 15,
     *,
+    n_neighbors: int = 15,
     max_samples: int = 20_000,
     random_state: Any = 0,
 ) -> Any:
@@ -176,7 +176,7 @@ def batch_mixing(
 
 
 def label_purity(
-    aligned: Any, labels: Any, n_neighbors: int = 15, *, max_samples: int = 20_000, random_state: Any = 0
+    aligned: Any, labels: Any, *, n_neighbors: int = 15, max_samples: int = 20_000, random_state: Any = 0
 ) -> Any:
     """The share of a cell's nearest neighbours that have its type, averaged over cells.
 

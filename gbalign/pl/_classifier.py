@@ -21,7 +21,7 @@ _LEGEND_ROWS = 13
 
 
 def probability_curve(
-    classifier: LatentQuadraticClassifier | Pipeline,
+    estimator: LatentQuadraticClassifier | Pipeline,
     X: Any,
     y: Any = None,
     *,
@@ -34,7 +34,7 @@ def probability_curve(
 
     Parameters
     ----------
-    classifier : LatentQuadraticClassifier or Pipeline
+    estimator : LatentQuadraticClassifier or Pipeline
         A fitted classifier, or a pipeline that ends in one.
     X : array-like of shape (n_rows, n_features) or AnnData
         Rows that give the range of the column and the medians of the others.
@@ -63,10 +63,10 @@ def probability_curve(
     >>> pl.probability_curve(classifier, x, ax=Figure().subplots()).get_ylabel()
     'Probability of True'
     """
-    final = classifier[-1] if isinstance(classifier, Pipeline) else classifier
+    final = estimator[-1] if isinstance(estimator, Pipeline) else estimator
     if not isinstance(final, LatentQuadraticClassifier):
         raise ValueError(
-            "classifier must be a LatentQuadraticClassifier, or a Pipeline that ends in one; "
+            "estimator must be a LatentQuadraticClassifier, or a Pipeline that ends in one; "
             f"got {type(final).__name__}."
         )
     check_is_fitted(final)
@@ -85,8 +85,8 @@ def probability_curve(
     rows = np.tile(np.median(values, axis=0).astype(float), (_POINTS, 1))
     rows[:, column] = grid
     query = pd.DataFrame(rows, columns=names) if names else rows
-    if isinstance(classifier, Pipeline) and len(classifier) > 1:
-        query = classifier[:-1].transform(query)
+    if isinstance(estimator, Pipeline) and len(estimator) > 1:
+        query = estimator[:-1].transform(query)
     lower, upper = final.predict_interval(query, level=level)
     mean = final.predict_proba(query)
 

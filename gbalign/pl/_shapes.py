@@ -1,6 +1,6 @@
 """Aligned shapes and differences between groups, with credible regions."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,11 +12,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from gbalign._checks import check_choice, check_positive
 from gbalign.estimators.base import check_level
+from gbalign.estimators.shapes import ShapeAligner
 from gbalign.estimators.shapes_groups import group_labels
 from gbalign.pl._style import axes_or_new, palette, plain
-
-if TYPE_CHECKING:
-    from gbalign import ShapeAligner
 
 _PLANES = {"xy": [0, 1], "xz": [0, 2], "yz": [1, 2]}
 _MOST_POINTS = 50_000
@@ -25,7 +23,7 @@ _IMPUTED = {"s": 22, "linewidths": 1, "marker": "x"}
 
 
 def shapes(
-    estimator: "ShapeAligner",
+    estimator: ShapeAligner,
     *,
     groups: Any = None,
     links: Any = None,
@@ -64,7 +62,7 @@ def shapes(
     >>> specimens = [[0, 0], [4, 0], [1, 2]] + np.random.default_rng(0).normal(0, 0.1, (20, 3, 2))
     >>> ax = gbalign.pl.shapes(gbalign.ShapeAligner().fit(specimens), ax=Figure().subplots())
     """
-    check_is_fitted(estimator)
+    _check_estimator(estimator)
     check_level(level)
     analysis = estimator._analysis
     aligned = analysis.aligned
@@ -96,7 +94,7 @@ def shapes(
 
 
 def shape_difference(
-    estimator: "ShapeAligner",
+    estimator: ShapeAligner,
     groups: Any,
     pair: Any = None,
     *,
@@ -133,6 +131,7 @@ def shape_difference(
     >>> fitted = gbalign.ShapeAligner().fit(specimens)
     >>> ax = gbalign.pl.shape_difference(fitted, ["f", "m"] * 10, magnify=3, ax=Figure().subplots())
     """
+    _check_estimator(estimator)
     result = estimator.compare_groups(groups, pair, level=level)
     start = result.means[0]
     view = _view(start, links, magnify, plane, ax)
@@ -206,6 +205,12 @@ class _View(NamedTuple):
             fontsize="small",
         )
         return self.ax
+
+
+def _check_estimator(estimator: Any) -> None:
+    if not isinstance(estimator, ShapeAligner):
+        raise ValueError(f"estimator must be a fitted ShapeAligner; got {type(estimator).__name__}.")
+    check_is_fitted(estimator)
 
 
 def _view(mean: np.ndarray, links: Any, magnify: float, plane: str, ax: Axes | None) -> _View:

@@ -56,9 +56,9 @@ def test_one_class_of_an_anndata():
         ({"classes": ["T"]}, "classes must"),
         ({"y": CODES[1:]}, "inconsistent"),
         ({"X": np.ones((5, 2))}, "constant"),
-        ({"classifier": StandardScaler()}, "classifier must"),
+        ({"estimator": StandardScaler()}, "estimator must"),
     ],
 )
 def test_bad_requests_are_refused(binary, options, message):
     with pytest.raises(ValueError, match=message):
-        pl.probability_curve(**{"classifier": binary, "X": X} | options)
+        pl.probability_curve(**{"estimator": binary, "X": X} | options)

@@ -70,3 +70,9 @@ def test_a_group_has_the_same_colour_in_both_pictures():
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         pl.shapes(fit(2), **options)
+
+
+@pytest.mark.parametrize("draw", [pl.shapes, pl.shape_difference])
+def test_coordinates_in_place_of_a_model_are_refused(draw):
+    with pytest.raises(ValueError, match="fitted ShapeAligner; got ndarray"):
+        draw(fit(2).transform(), groups=GROUPS)
