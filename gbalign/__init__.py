@@ -29,22 +29,15 @@ __all__ = [
     "pp",
 ]
 
-_HOMES = {
-    "GradientBridgedProcrustes": "cells",
-    "LatentQuadraticClassifier": "classifier",
-    "MaxFlowCapacityEstimator": "flow",
-    "ShapeAligner": "shapes",
-    "load": "loading",
-}
-
 
 def __getattr__(name: str) -> Any:
     # Names load on first use, so that nobody pays for JAX, scanpy or matplotlib without using them.
-    if name in _HOMES:
-        return getattr(import_module(f"gbalign.estimators.{_HOMES[name]}"), name)
-    if name in __all__:
-        return import_module(f"gbalign.{name}")
-    raise AttributeError(f"module 'gbalign' has no attribute {name!r}")
+    if name not in __all__:
+        raise AttributeError(f"module 'gbalign' has no attribute {name!r}")
+    if name == "load" or name[0].isupper():
+        loading = import_module("gbalign.estimators.loading")
+        return loading.load if name == "load" else loading.estimator_class(name)
+    return import_module(f"gbalign.{name}")
 
 
 def __dir__() -> list[str]:

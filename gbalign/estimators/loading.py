@@ -1,4 +1,4 @@
-"""Open a saved estimator of any kind."""
+"""Find an estimator by its name, and open a saved one of any kind."""
 
 import os
 from importlib import import_module
@@ -12,6 +12,11 @@ _MODULES = {
     "MaxFlowCapacityEstimator": "flow",
     "ShapeAligner": "shapes",
 }
+
+
+def estimator_class(name: str) -> Any:
+    """The estimator of this name. Only its own module is imported."""
+    return getattr(import_module(f"gbalign.estimators.{_MODULES[name]}"), name)
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -34,8 +39,6 @@ def load(path: str | os.PathLike[str]) -> Any:
     """
     content = read_archive(path)
     try:
-        name = content["estimator"]
-        kind = getattr(import_module(f"gbalign.estimators.{_MODULES[name]}"), name)
-        return kind._restore(content["options"], content["state"])
+        return estimator_class(content["estimator"])._restore(content["options"], content["state"])
     except (LookupError, TypeError, ValueError) as error:
         raise damaged(path, error) from error
