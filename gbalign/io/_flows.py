@@ -122,9 +122,8 @@ class _EdgeIndex:
             return [self._by_tuple[heading]]
         for text in (unguard(heading), without_unit(heading), heading.strip("()[]")):
             splits = [(text[: joint.start()], text[joint.end() :]) for joint in _JOINT.finditer(text[:200])]
-            if found := {self.between(tail.strip(" '\""), head.strip(" '\"")) for tail, head in splits} - {
-                ()
-            }:
+            found = {self.between(tail.strip(" '\""), head.strip(" '\"")) for tail, head in splits} - {()}
+            if found:
                 return list(found)
         return []
 

@@ -110,9 +110,8 @@ def _table(points: np.ndarray, ids: list[str], metadata: pd.DataFrame) -> pd.Dat
     header = [f"{axis}{landmark}" for landmark in range(1, k + 1) for axis in "xyz"[:d]]
     extra = [str(name) for name in metadata.columns]
     found = landmark_columns([*header, *extra]).values()
-    if sorted(column for axes in found for claims in axes.values() for column in claims) != list(
-        range(k * d)
-    ):
+    claimed = sorted(column for axes in found for claims in axes.values() for column in claims)
+    if claimed != list(range(k * d)):
         raise ValueError(f"Some of the metadata columns {extra} would be read as coordinates. Rename them.")
     parts = [pd.DataFrame({"id": ids}), metadata, pd.DataFrame(points.reshape(n, -1), columns=header)]
     return pd.concat(parts, axis=1)
