@@ -35,7 +35,7 @@ class ShapeAnalysis:
     @property
     def placed(self) -> np.ndarray:
         """Which of the fitted specimens took part."""
-        return ~np.isnan(self.completed[:, 0, 0])
+        return space.is_placed(self.completed)
 
     @cached_property
     def aligned(self) -> np.ndarray:
@@ -56,7 +56,7 @@ class ShapeAnalysis:
     def imputation_std(self, completed: np.ndarray, missing: np.ndarray) -> np.ndarray:
         """The standard deviation of each coordinate of `completed`: 0 if measured, NaN if still unknown."""
         std = np.where(missing, np.nan, 0.0)
-        partial = missing.any(axis=(1, 2)) & ~np.isnan(completed[:, 0, 0])
+        partial = missing.any(axis=(1, 2)) & space.is_placed(completed)
         if partial.any():
             fitted = self.placed & self.missing.any(axis=(1, 2))
             known = set(_fingerprints(self.completed[fitted], self.missing[fitted]))
@@ -71,7 +71,7 @@ class ShapeAnalysis:
 
     def align(self, completed: np.ndarray) -> np.ndarray:
         """Slide and superimpose complete specimens."""
-        placed = ~np.isnan(completed[:, 0, 0])
+        placed = space.is_placed(completed)
         if not placed.any():
             return completed.copy()
         slid = _slid(_only(completed, placed), self.reference, self.protocol)

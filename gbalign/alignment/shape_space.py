@@ -36,6 +36,11 @@ def is_observed(shapes: np.ndarray) -> np.ndarray:
     return ~np.isnan(shapes[..., 0])
 
 
+def is_placed(completed: np.ndarray) -> np.ndarray:
+    """Which completed specimens could be aligned. The others are NaN throughout."""
+    return ~np.isnan(completed[:, 0, 0])
+
+
 def centred(shapes: np.ndarray) -> np.ndarray:
     """Each shape about the centroid of the landmarks that it has. Missing ones are put there."""
     observed = is_observed(shapes)

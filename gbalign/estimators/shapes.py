@@ -169,7 +169,7 @@ class ShapeAligner(OneToOneFeatureMixin, TransformerMixin, BridgedEstimator):
             "procrustes_distance": space.norm(self._analysis.tangent(self._analysis.align(completed))),
             "n_missing": np.sum(~space.is_observed(sample.shapes), axis=1),
             "mirrored": mirrored,
-            "aligned": ~np.isnan(completed[:, 0, 0]),
+            "aligned": space.is_placed(completed),
         }
         return pd.DataFrame(columns, index=sample.ids.rename("specimen"))
 
@@ -249,7 +249,7 @@ class ShapeAligner(OneToOneFeatureMixin, TransformerMixin, BridgedEstimator):
             return self._sample, self._analysis.completed, self._mirrored
         sample = shapes_input.read_sample(self, X, fitted=self.mean_shape_.shape)
         completed = self._analysis.complete(sample.shapes)
-        placed = ~np.isnan(completed[:, 0, 0])
+        placed = space.is_placed(completed)
         mirrored = np.zeros_like(placed)
         mirrored[placed] = self._analysis.mirrored(sample.shapes[placed])
         shapes_input.warn_of(sample, ~placed, mirrored & (not self._analysis.protocol.reflection))
@@ -308,4 +308,4 @@ ShapeAligner.transform.__defaults__ = (None,)
 
 
 def _centroid_size(completed: np.ndarray) -> np.ndarray:
-    return np.where(np.isnan(completed[:, 0, 0]), np.nan, space.norm(space.centred(completed)))
+    return np.where(space.is_placed(completed), space.norm(space.centred(completed)), np.nan)
