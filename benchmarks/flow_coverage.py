@@ -16,6 +16,7 @@ from gbalign.estimators.flow_graph import read_edges
 from gbalign.estimators.flow_posterior import sample_flows
 from gbalign.exceptions import ConvergenceWarning
 from gbalign.models.max_flow import Problem, model
+from gbalign.models.max_flow_chain import Chain
 from gbalign.models.max_flow_data import Noise
 from gbalign.models.max_flow_routing import route
 
@@ -29,15 +30,33 @@ def bridged(data: Simulation, n_chains: int = 1, **options: Any) -> xr.Dataset:
     return tree["posterior"].to_dataset().assign_attrs(tree.attrs)
 
 
-def gibbs(data: Simulation, **kernel: Any) -> xr.Dataset:
-    """A Gibbs posterior with the same likelihood and priors. It has one mode, so NUTS will do."""
+def gibbs_no_kernel(data: Simulation) -> xr.Dataset:
+    """The Gibbs posterior with λ = 0, in which a flow need only fit within the capacities."""
+    limit, unit, _ = standardised(data.graph, data.flows, routing="uniform")
+    chain, capacity = Chain(limit, limit.no_cut(), np.random.default_rng(0)), []
+    for _ in range(2200):
+        chain.move_flow()
+        chain.move_noise()
+        capacity.append(limit.draw_capacity(chain.flow, chain.cut.edges, chain.noise, chain.rng))
+    return checked(unit * np.array(capacity)[None, 200:])
+
+
+def gibbs_loss(data: Simulation) -> xr.Dataset:
+    """The Gibbs posterior with the kernel exp(−λh). It has one mode, so NUTS will do."""
     limit, unit, _ = standardised(data.graph, data.flows, routing="uniform")
     problem = Problem.of(limit.network, limit.data)
-    start = route(limit.central_flow(limit.network.usable), Noise(limit.variance, -1.5, 0.5), problem.routes)
-    start["log_slack"] = np.full(len(data.design), -1.5)
-    size = {"n_chains": 1, "n_warmup": 150, "n_draws": 300, "target_accept": 0.8, "max_tree_depth": 6}
-    tree = engine.sample(model(1000.0), problem, start=start, check=False, **size, **kernel)
-    return tree["posterior"].to_dataset()[["capacity"]] * unit
+    flow = limit.central_flow(limit.network.usable)
+    start = route(flow, Noise(limit.variance, -1.5, 0.5), problem.routes)
+    start["log_slack"] = np.log(np.maximum(limit.data.design - flow, 0.2))
+    size = {"n_chains": 1, "n_warmup": 300, "n_draws": 700, "target_accept": 0.8, "max_tree_depth": 7}
+    options = {"bridge_strength": 200.0, "kernel": "loss", "inverse_mass_matrix": "diagonal", "check": False}
+    tree = engine.sample(model(1000.0), problem, start=start, **size, **options)
+    return checked(unit * tree["posterior"]["capacity"].to_numpy())
+
+
+def checked(capacity: np.ndarray) -> xr.Dataset:
+    """A baseline's draws, with a warning if they have not converged."""
+    return engine.posterior_tree({"capacity": capacity}, method="baseline")["posterior"].to_dataset()
 
 
 def assess(cases: Iterable[tuple[Simulation, xr.Dataset]]) -> dict[str, Any]:
@@ -83,8 +102,8 @@ def unequal_case(seed: int) -> Simulation:
 ROWS: dict[str, tuple[Callable[[Simulation], xr.Dataset], Callable[[int], Simulation], int]] = {
     "default": (bridged, paper_case, 100),
     "uncalibrated": (partial(bridged, calibrate=False), paper_case, 100),
-    "gibbs-no-kernel": (partial(gibbs, bridge_strength=0.0), paper_case, 100),
-    "gibbs-loss": (partial(gibbs, bridge_strength=200.0, kernel="loss"), paper_case, 100),
+    "gibbs-no-kernel": (gibbs_no_kernel, paper_case, 100),
+    "gibbs-loss": (gibbs_loss, paper_case, 100),
     "uniform": (partial(bridged, routing="uniform"), paper_case, 40),
     "spread-flows": (bridged, partial(paper_case, spread=True), 40),
     "unequal-meters": (bridged, unequal_case, 40),

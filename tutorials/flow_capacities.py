@@ -32,6 +32,8 @@ readings = pd.DataFrame(
 readings["south->tower"] = np.nan
 
 # %% Fit. A pipe that is surely a bottleneck gets a narrow interval: its flow measures its capacity.
+# The pipes into the tower carry the same water as the one out of it, so flows cannot tell which are full.
+# The design values point to the one out, here wrongly, and the probabilities keep both possibilities open.
 model = gbalign.MaxFlowCapacityEstimator(pipes, source=["lake", "well"], sink="town").fit(readings)
 print(model.summary().assign(truth=pipes["truth"].values).round(2).to_string())
 

@@ -19,6 +19,7 @@ from gbalign.estimators.flow_problem import Settings, standardise
 from gbalign.models.max_flow_projection import nearest_flows
 
 _GAP_WEIGHT = 1e-6  # of the fitted flow where a row has no value, against 1 for the noisiest meter
+_GAP_BARRIER = 1e-11 * _GAP_WEIGHT  # weak enough not to push a nearly idle gap off zero
 
 
 class MaxFlowCapacityEstimator(TransformerMixin, BridgedEstimator):
@@ -194,7 +195,7 @@ class MaxFlowCapacityEstimator(TransformerMixin, BridgedEstimator):
         weight = np.where(np.isnan(flows), _GAP_WEIGHT, precision)[:, is_open]
         result = np.zeros(flows.shape)
         result[:, is_open] = nearest_flows(
-            network, network.usable, target, weight, self.capacity_[is_open] / unit
+            network, network.usable, target, weight, self.capacity_[is_open] / unit, barrier=_GAP_BARRIER
         )
         return np.minimum(unit * result, self.capacity_)
 

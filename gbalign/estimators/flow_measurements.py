@@ -65,7 +65,7 @@ def read_flows(flows: Any, edges: Edges) -> np.ndarray:
             np.column_stack([_numbers(*item) for item in flows.items()]) if flows.size else flows.to_numpy()
         )
     elif np.ma.isMaskedArray(flows):
-        flows = flows.astype(float).filled(np.nan)
+        flows = np.ma.filled(flows.astype(float), np.nan)
     values = check_array(
         flows, dtype=np.float64, ensure_2d=False, ensure_all_finite="allow-nan", input_name="flows"
     )

@@ -90,7 +90,8 @@ def _labelled(
         "flow_error": unit * np.sqrt(draws.variance)[..., None] * noise_ratios,
         "design_error": on_all_edges(unit * draws.error),
     }
-    cut = np.unique(np.packbits(np.vstack(draws.on_cut), axis=1), axis=0, return_inverse=True)[1]
+    on_cut = draws.on_cut.reshape(draws.variance.size, -1)
+    cut = np.unique(np.packbits(on_cut, axis=1), axis=0, return_inverse=True)[1]
     return engine.posterior_tree(
         variables,
         sample_stats={"cut": cut.reshape(draws.variance.shape), **(statistics or {})},

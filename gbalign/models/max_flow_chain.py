@@ -28,7 +28,7 @@ class Chain:
         # riding suits narrow, so the two take turns at random. A full edge's capacity always rides.
         rides = (capacity == self.flow) | (rng.random() < 0.5)
         centre, spread, _ = capacity_belief(design_error(self.noise, data), data)
-        measured, designed = data.count / self.noise.variance, rides / spread**2
+        measured, designed = data.weight / self.noise.variance, rides / spread**2
         precision = (measured + designed + data.priors.size_precision).tolist()
         pull = (measured * data.mean + designed * (centre - capacity + self.flow)).tolist()
         ceiling, flow = np.where(rides, np.inf, capacity).tolist(), self.flow.tolist()
@@ -103,12 +103,12 @@ class Chain:
 
     def _filling(self, flow: list[float], cycle: Cycle) -> tuple[float, float]:
         """The mean and deviation of what the measurements would put on an empty cycle."""
-        count, mean = self.limit.data.count, self.limit.data.mean
+        weight, mean = self.limit.data.weight, self.limit.data.mean
         total, force = self.noise.variance, 0.0  # an unmeasured cycle gets about a typical flow
         for sign, edges in zip((1, -1), cycle, strict=True):
             for edge in edges:
-                total += count[edge]
-                force += sign * count[edge] * (mean[edge] - flow[edge])
+                total += weight[edge]
+                force += sign * weight[edge] * (mean[edge] - flow[edge])
         return float(force / total), math.sqrt(self.noise.variance / total)
 
 

@@ -35,7 +35,7 @@ class Data(NamedTuple):
     """Arrays have shape (n_edges,)."""
 
     n_values: int  # measured in all
-    count: np.ndarray  # the precision of each mean, in measurements
+    weight: np.ndarray  # the precision of each mean, in measurements
     mean: np.ndarray  # 0 where there are none
     scatter: float  # the sum of squares about the means
     design: np.ndarray
@@ -66,7 +66,7 @@ def log_error_prior(log_multiple: Any, priors: Priors, xp: Any = np) -> Any:
 
 def variance_posterior(flow: Any, data: Data) -> tuple[Any, Any]:
     """The shape and scale of the inverse gamma law of a measurement's variance, given the flow."""
-    squares = data.scatter + data.count @ (flow - data.mean) ** 2
+    squares = data.scatter + data.weight @ (flow - data.mean) ** 2
     return data.priors.noise_shape + data.n_values / 2, data.priors.noise_scale + squares / 2
 
 
@@ -88,11 +88,11 @@ def favour_idle_edges(network: Network, data: Data, variance: float) -> Data:
     Without it every idle edge carries most of a standard error, and together they bias the total. Scaling an
     edge's mean and standard error by the probability that it is in use gives the mean under that prior.
     """
-    sharpness = np.sqrt(data.count / variance)
-    distance = sharpness * least_squares(network, data.count, data.mean)
+    sharpness = np.sqrt(data.weight / variance)
+    distance = sharpness * least_squares(network, data.weight, data.mean)
     odds = np.minimum(data.design, 1) * sharpness * np.exp(-(distance**2) / 2) / np.sqrt(2 * np.pi)
     in_use = 1 / (1 + np.minimum(odds, _MOST_IDLE_ODDS))
-    return data._replace(count=data.count / in_use**2, mean=data.mean * in_use)
+    return data._replace(weight=data.weight / in_use**2, mean=data.mean * in_use)
 
 
 def rough_variance(network: Network, count: np.ndarray, mean: np.ndarray, scatter: float) -> float:

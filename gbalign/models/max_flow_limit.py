@@ -79,8 +79,8 @@ class Limit:
         self.log_fill = (
             np.log(_FILL_ODDS * data.design) if kernel.packed else np.full(len(data.design), -np.inf)
         )
-        self._precision = data.count / variance + 1
-        self.best_fit = least_squares(network, data.count, data.mean)
+        self._precision = data.weight / variance + 1
+        self.best_fit = least_squares(network, data.weight, data.mean)
         self.cut = lru_cache(_CACHED)(self._cut)
         self._cycles = lru_cache(_CACHED)(self._find_cycles)
         self._log_volume = lru_cache(_CACHED)(self._find_log_volume)
@@ -108,7 +108,9 @@ class Limit:
     def log_density(self, cut: Cut, flow: np.ndarray, variance: float, error: np.ndarray) -> float:
         """The terms that depend on cut and flow, with respect to the amounts on a basis of cycles."""
         data = self.data
-        squares = data.count @ (flow - data.mean) ** 2 / variance + data.priors.size_precision * (flow @ flow)
+        squares = data.weight @ (flow - data.mean) ** 2 / variance + data.priors.size_precision * (
+            flow @ flow
+        )
         return cut.log_weight - squares / 2 + log_edge_factors(flow, cut.edges, error, data, self.log_fill)
 
     def draw_capacity(
@@ -148,7 +150,7 @@ class Limit:
         # If flows spread evenly, each zero that a cut explains would favour it by (typical flow)/(standard
         # error). Packed flows are zero on many edges, so the room that a cut leaves the flow is divided out.
         # Without measurements an edge's room is its capacity, for which a half-normal stands in.
-        precision = self.data.count / self.variance + np.pi / 2 / np.clip(self.data.design, *_WIDTHS) ** 2
+        precision = self.data.weight / self.variance + np.pi / 2 / np.clip(self.data.design, *_WIDTHS) ** 2
         return log_volume(self.network, np.frombuffer(key, dtype=bool), self.best_fit, precision)
 
     def _find_cycles(self, base: bytes, extra: bytes) -> list[Cycle]:

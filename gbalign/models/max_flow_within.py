@@ -35,7 +35,8 @@ def redraw(
     """
     draws = Draws(*(values.copy() for values in draws))
     shape = draws.variance.shape
-    masks, label, counts = np.unique(np.vstack(draws.on_cut), axis=0, return_inverse=True, return_counts=True)
+    cuts = draws.on_cut.reshape(draws.variance.size, -1)
+    masks, label, counts = np.unique(cuts, axis=0, return_inverse=True, return_counts=True)
     statistics = {name: np.zeros(shape, dtype=bool) for name in ("redrawn", "diverging")}
     for rank, index in enumerate(np.argsort(-counts, kind="stable")[:_MOST_CUTS]):
         if rank and counts[index] < _LEAST_SHARE * label.size:

@@ -99,7 +99,7 @@ def network(
 def _draw_intervals(ax: Axes, table: pd.DataFrame, colours: ScalarMappable, level: float) -> None:
     rows = np.arange(len(table))
     shades = colours.to_rgba(table["bottleneck_probability"].to_numpy())
-    ax.hlines(rows, table["lower"], table["upper"], colors=shades, linewidth=3)
+    ax.hlines(rows, table["lower"], table["upper"], colors=shades.tolist(), linewidth=3)
     ax.scatter(table["capacity"], rows, c=shades, zorder=2)
     (design,) = ax.plot(table["design"], rows, "x", color="black", markersize=5, label="design")
     (flow,) = ax.plot(table["flow"], rows, "|", color=palette(1)[0], markersize=10, label="flow")
@@ -161,9 +161,9 @@ def _draw_edges(
             style = f",.{digits}f" if digits < 7 and row.upper < 1e7 else ".3g"
             box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": arrow["color"]}
             step = end - start
-            place = start + 0.45 * step + bend / 2 * np.array([step[1], -step[0]])
+            x, y = start + 0.45 * step + bend / 2 * np.array([step[1], -step[0]])
             text = f"{row.lower:{style}}–{row.upper:{style}}"
-            ax.text(*place, text, ha="center", va="center", fontsize="small", bbox=box, zorder=5)
+            ax.text(x, y, text, ha="center", va="center", fontsize="small", bbox=box, zorder=5)
 
 
 def _draw_nodes(ax: Axes, positions: dict[Any, Any], sources: list[Any], sinks: list[Any]) -> None:
@@ -177,11 +177,13 @@ def _draw_nodes(ax: Axes, positions: dict[Any, Any], sources: list[Any], sinks: 
         x, y = np.reshape([positions[node] for node in nodes if node in positions], (-1, 2)).T
         size = 300 if named else 60 if label else 10
         ax.scatter(x, y, size, color=colour, marker=marker, edgecolors=_SPARE, label=label, zorder=3)
+    middle = np.mean([y for _, y in positions.values()])
     for node, place in positions.items() if named else ():
         name = plain(node)
-        above = len(name) > 3  # too long for its marker
-        text = ax.annotate(name, place, (0, 18 * above), textcoords="offset points", ha="center", va="center")
-        text.set(zorder=4, path_effects=[withStroke(linewidth=3 * above, foreground="white")])
+        outside = len(name) > 3  # too long for its marker, so it goes on the side with fewer arrows
+        offset = 0, outside * (18 if place[1] >= middle else -18)
+        text = ax.annotate(name, place, offset, textcoords="offset points", ha="center", va="center")
+        text.set(zorder=4, path_effects=[withStroke(linewidth=3 * outside, foreground="white")])
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=2, frameon=False, markerscale=0.6)
     ax.margins(0.08)
     ax.set_axis_off()
