@@ -1,10 +1,13 @@
 """Whether populations that only one batch has stay distinct, in real data with types held out."""
 
+import warnings
+
 import numpy as np
 from sklearn.neighbors import NearestNeighbors
 
 from benchmarks.cells_peers import METHODS, read_cells
 from benchmarks.harness import print_table
+from gbalign.exceptions import DataWarning
 from gbalign.metrics import batch_mixing, label_purity
 
 PAIRS = [
@@ -79,5 +82,7 @@ def random_gaps(n_trials: int = 10) -> None:
 
 
 if __name__ == "__main__":
+    # A batch that is left apart shows in the mixing.
+    warnings.simplefilter("ignore", DataWarning)
     pairs()
     random_gaps()

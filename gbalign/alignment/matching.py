@@ -14,6 +14,7 @@ from gbalign.alignment.credibility import is_credible
 from gbalign.alignment.procrustes import Consensus, Landmarks, Similarity, align_to
 
 _MAX_REFERENCE = 200  # prototypes; this bounds the cost of a batch, however many came before
+_ORDERED = 8  # batches, after which the reference has most populations and the order no longer matters
 _PARTNERS = 6  # batches that each one is compared with in the second pass
 # The field's squared length, in squared cell radii, and the discount on the batch's heading.
 _WARP_STEPS = ((4.0, 0.8), (3.5, 0.8), (3.0, 0.8), (2.6, 0.0), (2.3, 0.0), (2.0, 0.0))
@@ -36,21 +37,35 @@ def match_batches(batches: list[np.ndarray], rng: np.random.Generator) -> list[d
     waiting = sorted(range(len(batches)), key=lambda b: -_richness(batches[b], tilings[b]))
     groups = []
     while waiting:
-        first = waiting.pop(0)
-        reference = _cloud(tilings[first])
-        identity = Similarity.identity(1, batches[first].shape[1])
-        group, size = {first: Match(identity, batches[first], reference, reference)}, 0
-        # A batch that fails now may match once another has brought its populations.
-        while len(group) > size:
-            size = len(group)
-            for batch in list(waiting):
-                if found := match_batch(batches[batch], tilings[batch], reference, rng):
-                    group[batch] = found
-                    waiting.remove(batch)
-                    reference = merge_down(pool([reference, found.cloud]), _MAX_REFERENCE, rng)
-                    reference = reference._replace(spread=np.median([m.cloud.spread for m in group.values()]))
+        group = _grow(waiting, batches, tilings, rng)
+        waiting = [batch for batch in waiting if batch not in group]
         groups.append(_second_pass(group, batches, rng) if len(group) > 1 else group)
     return groups
+
+
+def _grow(
+    order: list[int], batches: list[np.ndarray], tilings: list[Clusters], rng: np.random.Generator
+) -> dict[int, Match]:
+    """Join to the first batch of `order` all the others that match."""
+    first, *untried = order
+    reference, identity = _cloud(tilings[first]), Similarity.identity(1, batches[first].shape[1])
+    group, size = {first: Match(identity, batches[first], reference, reference)}, 0
+    # A batch that fails now may match once another has brought its populations.
+    while len(group) > size:
+        size = len(group)
+        found: Match | None = group[first]
+        while untried:
+            if found and len(group) <= _ORDERED:
+                # One that shares nothing with the first few could be mismatched, so the nearest goes next.
+                joined = np.vstack([tilings[b].centres for b in group])
+                untried = [b for _, b in sorted((_median_gap(tilings[b], joined), b) for b in untried)]
+            batch = untried.pop(0)
+            if found := match_batch(batches[batch], tilings[batch], reference, rng):
+                group[batch] = found
+                reference = merge_down(pool([reference, found.cloud]), _MAX_REFERENCE, rng)
+                reference = reference._replace(spread=np.median([m.cloud.spread for m in group.values()]))
+        untried = [batch for batch in order if batch not in group]
+    return group
 
 
 def match_batch(
@@ -98,6 +113,11 @@ def _warp_match(
 
 def _cloud(tiling: Clusters) -> Cloud:
     return Cloud(tiling.centres, tiling.counts, tiling.spread)
+
+
+def _median_gap(tiling: Clusters, others: np.ndarray) -> float:
+    gaps = squared_distances(tiling.centres, others).min(axis=1)
+    return float(np.quantile(gaps, 0.5, weights=tiling.counts, method="inverted_cdf"))
 
 
 def _richness(cells: np.ndarray, tiling: Clusters) -> float:
