@@ -4,6 +4,7 @@ import sys
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 
@@ -41,6 +42,6 @@ def representation(adata: Any, key: str, option: str = "use_rep") -> Any:
 
 def listing(names: Iterable[Any], limit: int = 40) -> str:
     """Names for a message."""
-    shown = [repr(name) for name in pd.Index(list(names), tupleize_cols=False).tolist()]
+    shown = [repr(name.item() if isinstance(name, np.generic) else name) for name in names]
     more = f" and {len(shown) - limit} more" if len(shown) > limit else ""
     return ", ".join(shown[:limit]) + more or "(none)"

@@ -15,10 +15,11 @@ from gbalign.estimators import cells_results
 from gbalign.estimators.annotated import is_anndata, obs_column
 from gbalign.estimators.base import BridgedEstimator, Seed, check_choice
 from gbalign.estimators.cells_embedder import Embedder
-from gbalign.estimators.cells_expression import Expression, correct
+from gbalign.estimators.cells_expression import Expression
 from gbalign.estimators.cells_fitting import choose_by_nmi, fit_reference, keep
-from gbalign.estimators.cells_input import Cells, as_labels, recode
+from gbalign.estimators.cells_input import Cells, as_labels, plain_name, recode
 from gbalign.estimators.cells_mapping import Mapping, Reference
+from gbalign.estimators.cells_projection import correct
 from gbalign.estimators.cells_reading import read_later, read_training
 from gbalign.estimators.cells_storage import reference_from_state, reference_state
 from gbalign.estimators.procrustes_posterior import resolve_bridge_strength
@@ -130,7 +131,8 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
         y : array of shape (n_cells,), optional
             Cell types, in place of `label_key`. NaN, None, ``""`` and -1 mark a cell without one.
         batch : array of shape (n_cells,) or (n_cells, n_columns), optional
-            Each cell's batch, in place of `batch_key`. An array without it is one batch.
+            Each cell's batch, in place of `batch_key`. Pass it by name, since the second argument is `y`.
+            An array without it is one batch.
         """
         self._check_options()
         seed, before = self._seed(), dict(self.__dict__)
@@ -326,6 +328,12 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
         self.rotation_, self.scale_, self.shift_ = reference.similarity()
         self.consensus_ = reference.landmarks()[2].points
         self.n_features_in_ = self._n_features_out = self.shift_.shape[1]
+
+    def _options(self) -> dict[str, Any]:
+        options = super()._options()
+        if self.reference is not None and not isinstance(self.reference, list):
+            options["reference"] = plain_name(self.reference)
+        return options
 
     def _state(self) -> dict[str, Any]:
         return {

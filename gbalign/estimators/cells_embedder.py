@@ -4,12 +4,15 @@ import warnings
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gbalign.alignment.sketch import read_rows
 from gbalign.estimators import cells_pca
 from gbalign.estimators.annotated import listing, representation
-from gbalign.estimators.cells_expression import Expression, Projection, project
+from gbalign.estimators.cells_depth import Depth
+from gbalign.estimators.cells_expression import Expression
 from gbalign.estimators.cells_input import as_embedding, is_lazy
+from gbalign.estimators.cells_projection import Projection, project
 from gbalign.exceptions import DataWarning
 
 _PCA_KEYS = ("X_pca", "pca")
@@ -27,7 +30,7 @@ class Embedder:
         self.key = key  # of obsm; None where the embedding is a projection of X
         self.signature = signature  # tells one PCA from another
         self._projection = projection
-        self._pending: tuple[Any, Any] | None = None
+        self._pending: tuple[Any, Any, pd.Index] | None = None
 
     @classmethod
     def fit(cls, adata: Any, use_rep: str | None, codes: np.ndarray, seed: int) -> tuple["Embedder", Any]:
@@ -42,25 +45,37 @@ class Embedder:
         if key == "X":
             embedding = as_embedding(representation(adata, key), "adata.X")
             return cls(None, None, cells_pca.identity(Expression.of(adata))), embedding
-        embedder, embedding = cls(key, _signature(adata), None), _stored(adata, key)
+        embedder, embedding = cls(key, _signature(adata, key), None), _stored(adata, key)
         if adata.n_vars:
-            embedder._pending = (adata, embedding)
+            embedder._pending = (adata, embedding, adata.obs_names)
         return embedder, embedding
 
     @property
     def projection(self) -> Projection | None:
         """The link from genes to the embedding, if there is one."""
         if self._pending is not None:
-            adata, embedding = self._pending
             try:
-                # Cells dropped in place since the fit would no longer line up with the embedding.
-                embedding = embedding if adata.n_obs == len(embedding) else _stored(adata, str(self.key))
-                self._projection = cells_pca.recover(cells_pca.Source.of(adata, self.key), embedding)
+                self._projection = self._recover(*self._pending)
             except (ValueError, OSError):
                 # Without readable expression the model is whole, though it cannot project genes.
                 self._projection = None
             self._pending = None
         return self._projection
+
+    def _recover(self, adata: Any, embedding: Any, names: pd.Index) -> Projection | None:
+        """Since the fit, `adata` may have lost cells, and may have been given another PCA."""
+        source, key = cells_pca.Source.of(adata, self.key), str(self.key)
+        if not _same(_signature(adata, key), self.signature):
+            source = source._replace(loadings=None)
+        if adata.n_obs != len(embedding):
+            rows = names.get_indexer(adata.obs_names) if names.is_unique else np.array([-1])
+            if (rows >= 0).all():
+                embedding = embedding[rows]
+            elif _same(_signature(adata, key), self.signature):
+                embedding = _stored(adata, key)
+            else:
+                return None
+        return cells_pca.recover(source, embedding)
 
     def require_projection(self, purpose: str) -> Projection:
         """The projection, or an error that says why there is none."""
@@ -79,7 +94,8 @@ class Embedder:
             key = _pca_key(adata) if key in _PCA_KEYS or not use_rep else None
         if key is not None:
             stored = _stored(adata, key)
-            if key not in _PCA_KEYS or not self._has_own_axes(adata, stored):
+            is_pca = key in _PCA_KEYS or self.signature is not None
+            if not is_pca or not self._has_own_axes(adata, key, stored):
                 return stored
         elif self.key is not None and (adata.n_vars == 0 or adata.X is None):
             raise ValueError(
@@ -88,12 +104,12 @@ class Embedder:
             )
         return _project(self.require_projection(f"Mapping cells that lack obsm[{self.key!r}]"), adata)
 
-    def _has_own_axes(self, adata: Any, stored: Any) -> bool:
+    def _has_own_axes(self, adata: Any, key: str, stored: Any) -> bool:
         """Whether `stored` is a PCA of these cells alone, in place of which their genes can be projected."""
         if adata.n_vars == 0 or (self._pending is not None and _begin_alike(self._pending[1], stored)):
             return False
-        if (signature := _signature(adata)) is not None:
-            suspect = self.signature is None or not np.array_equal(signature, self.signature)
+        if (signature := _signature(adata, key)) is not None:
+            suspect = not _same(signature, self.signature)
         else:
             suspect = not is_lazy(stored) and _is_whole_pca(stored)
         if not suspect or adata.X is None or self.projection is None:
@@ -112,14 +128,15 @@ class Embedder:
         return bool(np.average(astray, weights=sample.std(axis=0) + 1e-300) > _ASTRAY)
 
     def state(self) -> dict[str, Any]:
-        projection = None if self.projection is None else self.projection._asdict()
+        projection: Any = self.projection
+        projection = projection and projection._asdict() | {"depth": projection.depth._asdict()}
         return {"key": self.key, "signature": self.signature, "projection": projection}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Embedder":
-        return cls(
-            state["key"], state["signature"], state["projection"] and Projection(**state["projection"])
-        )
+        stored = state["projection"]
+        projection = stored and Projection(**stored | {"depth": Depth(**stored["depth"])})
+        return cls(state["key"], state["signature"], projection)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A pickle carries the loadings, and not the AnnData that they come from.
@@ -133,7 +150,7 @@ def stored_embedding(adata: Any, use_rep: str | None) -> Any:
 
 def _project(projection: Projection, adata: Any) -> Any:
     expression = Expression.of(adata)
-    if projection.stages != ["raw"] or not np.array_equal(
+    if not projection.as_is or not np.array_equal(
         projection.loadings, np.eye(*projection.loadings.shape[::-1])
     ):
         return project(projection, expression)
@@ -168,6 +185,11 @@ def _is_whole_pca(scores: np.ndarray) -> bool:
     return bool(np.all(np.abs(leading.mean(axis=0)) < 1e-3 * leading.std(axis=0)))
 
 
-def _signature(adata: Any) -> np.ndarray | None:
-    record = adata.uns.get("pca")
+def _same(first: np.ndarray | None, second: np.ndarray | None) -> bool:
+    return first is second if first is None or second is None else np.array_equal(first, second)
+
+
+def _signature(adata: Any, key: str) -> np.ndarray | None:
+    """The variances that scanpy records with the PCA under `key`."""
+    record = adata.uns.get("pca" if key == "X_pca" else key)
     return np.array(record["variance"]) if isinstance(record, dict) and "variance" in record else None

@@ -103,8 +103,24 @@ def batch_columns(adata: Any, batch_key: Any) -> pd.DataFrame:
     return pd.concat([obs_column(adata, key, "batch_key").reset_index(drop=True) for key in keys], axis=1)
 
 
-def as_batches(batch: Any, n_cells: int) -> Factor:
-    """One batch for each cell. With several columns, each combination is a batch."""
+def check_order(values: Any, rows: pd.Index | None, argument: str) -> None:
+    """Refuse a Series or DataFrame that names the same cells as `rows`, in another order."""
+    if rows is None or not isinstance(values, pd.Series | pd.DataFrame) or len(values) != len(rows):
+        return
+    # Row numbers are often left over from a shuffle, and say nothing of the cells.
+    named = not pd.api.types.is_numeric_dtype(rows) and not isinstance(values.index, pd.RangeIndex)
+    if named and not values.index.equals(rows) and values.index.isin(rows).all():
+        raise ValueError(
+            f"{argument} names the cells in another order than X does, and values are taken by position. "
+            f"Put it in the cells' order, with {argument}.loc[their names]."
+        )
+
+
+def as_batches(batch: Any, n_cells: int, n_fitted: int = 0) -> Factor:
+    """One batch for each cell. With several columns, each combination is a batch.
+
+    A few cells may come from each of the `n_fitted` batches that a model already has.
+    """
     table = _table(batch, n_cells, "batch")
     columns = [_factor(table.iloc[:, j]) for j in range(table.shape[1])]
     for name, column in zip(table.columns, columns, strict=True):
@@ -121,7 +137,7 @@ def as_batches(batch: Any, n_cells: int) -> Factor:
         )
         names = [tuple(c.names[code] for c, code in zip(columns, row, strict=True)) for row in combinations]
         batches = Factor(codes, names)
-    if len(batches.names) > MAX_BATCHES or len(batches.names) > max(50, n_cells // 2):
+    if len(batches.names) - n_fitted > min(MAX_BATCHES, max(50, n_cells // 2)):
         raise ValueError(
             f"There are {len(batches.names):,} batches for {n_cells:,} cells; the limit is {MAX_BATCHES:,}, "
             "with two cells each on average. Use a column that names samples or runs, not a measurement or "
@@ -146,7 +162,7 @@ def as_labels(labels: Any, n_cells: int) -> Factor:
 
 def locate(name: Any, names: list[Any]) -> int:
     """The position of `name`, or -1. Files and command lines turn numbers into text, so 1 finds "1"."""
-    name = tuple(name) if isinstance(name, list) else name
+    name = plain_name(name)
     if name in names:
         return names.index(name)
     return next((index for index, other in enumerate(names) if _text(other) == _text(name)), -1)
@@ -184,12 +200,12 @@ def _table(values: Any, n_cells: int, argument: str) -> pd.DataFrame:
 
 def _factor(column: pd.Series) -> Factor:
     codes, uniques = pd.factorize(column, sort=True)
-    return Factor(codes.astype(np.int32), [_plain(name) for name in uniques.tolist()])
+    return Factor(codes.astype(np.int32), [plain_name(name) for name in uniques.tolist()])
 
 
-def _plain(name: Any) -> Any:
+def plain_name(name: Any) -> Any:
     """A name in a form that a saved model can hold."""
-    if isinstance(name, tuple):
-        return tuple(map(_plain, name))
+    if isinstance(name, tuple | list):
+        return tuple(map(plain_name, name))
     name = name.item() if isinstance(name, np.number | np.bool_ | np.str_) else name
     return name if isinstance(name, str | int | float) else str(name)

@@ -11,9 +11,12 @@ from sklearn.utils.extmath import randomized_svd
 
 from gbalign.alignment.maps import rows_by_batch
 from gbalign.alignment.sketch import cells_per_batch, choose_rows, read_rows
-from gbalign.estimators.cells_expression import Expression, Projection, logarithms, size_factors
+from gbalign.estimators.cells_depth import USUAL_TOTALS, Depth
+from gbalign.estimators.cells_expression import Expression, Form, dense, gene_names, size_factors
+from gbalign.estimators.cells_projection import Projection
 
-_N_DIMS, _N_GENES, _TARGET_SUM = 50, 2000, 1e4
+_N_DIMS, _N_GENES = 50, 2000
+_STAGES = ("counts", "log", "scaled")
 _CLIPPED, _UNBOUNDED = np.array([-10.0, 10.0]), np.array([-np.inf, np.inf])
 _MAX_VALUES = 2**25  # of expression held densely to recover loadings
 _EXACT = 0.02  # the relative error below which a recipe is the one that made the embedding
@@ -27,6 +30,7 @@ class Source(NamedTuple):
     expression: Expression
     flagged: np.ndarray | None  # the columns of the highly variable genes, if any are marked
     loadings: np.ndarray | None
+    raw: Expression | None
 
     @classmethod
     def of(cls, adata: Any, key: str | None = None) -> "Source":
@@ -34,22 +38,24 @@ class Source(NamedTuple):
         flagged = np.flatnonzero(flags) if flags.dtype == bool and flags.any() else None
         # scanpy calls the loadings of X_pca "PCs", and those of any other PCA by its own key.
         name = "PCs" if key == "X_pca" else key
-        return cls(
-            Expression.of(adata), flagged, np.asarray(adata.varm[name]) if name in adata.varm else None
-        )
+        loadings = np.asarray(adata.varm[name]) if name in adata.varm else None
+        expression, raw = Expression.of(adata), adata.raw
+        if raw is not None:
+            raw = None if raw.X is None else Expression(raw.X, gene_names(raw), None, expression.log_unit)
+        return cls(expression, flagged, loadings, raw)
 
 
 def identity(expression: Expression) -> Projection:
     """The projection that only finds the features by name."""
     n_genes = len(expression.genes)
-    zeros, genes = np.zeros(n_genes), expression.genes.to_numpy(dtype=str)
-    return Projection(genes, 1.0, zeros, zeros + 1, _UNBOUNDED, np.eye(n_genes), zeros, ["raw"])
+    return _unit(expression.genes)._replace(loadings=np.eye(n_genes), intercept=np.zeros(n_genes))
 
 
 def compute(source: Source, codes: np.ndarray, seed: int) -> Projection:
     """The usual recipe, on a sketch: normalise counts, take variable genes, standardise, and reduce."""
     expression = source.expression
-    stage = expression.stage()
+    form = expression.form()
+    stage = form.stage
     if len(expression.genes) <= _N_DIMS and not (stage == "counts" and sparse.issparse(expression.values)):
         return identity(expression)
     chosen = choose_rows(codes, None, cells_per_batch(codes.max() + 1), seed)
@@ -57,12 +63,12 @@ def compute(source: Source, codes: np.ndarray, seed: int) -> Projection:
     block = expression.rows(rows)
     columns = source.flagged
     if columns is None:
-        columns = _variable_genes(block, codes[rows], stage)
-    blank = _blank(source, block, columns, stage)
-    values = logarithms(block, columns, stage, blank.target_sum)
+        columns = _variable_genes(form.natural(block), codes[rows], stage)
+    blank = _blank(source, block, columns, form)
+    values = _logarithms(block, columns, form, blank.depth.total)
     if stage != "scaled":
         blank, values = _standardise(blank, values, _CLIPPED)
-    elif "raw" in blank.stages:
+    elif blank.as_is:
         blank, values = _centre(blank, values)
     centre = values.mean(axis=0)
     values -= centre
@@ -83,14 +89,14 @@ def recover(source: Source, embedding: Any) -> Projection | None:
     else:
         columns, stored = np.arange(n_genes) if source.flagged is None else source.flagged, None
     rows = np.unique(np.linspace(0, n_cells - 1, max(_MAX_VALUES // len(columns), 2)).astype(int))
-    stage, block = expression.stage(), expression.rows(rows)
+    form, block = expression.form(), expression.rows(rows)
     (scores,) = read_rows(embedding, [rows])
     centred = scores - scores.mean(axis=0)
     if not (spread := np.sqrt(np.mean(centred**2))):
         return None
 
     candidates: list[tuple[float, Projection, np.ndarray]] = []
-    for blank, values in _recipes(source, block, columns, stage):
+    for blank, values in _recipes(source, block, columns, form):
         # Principal axes are also the regression of the genes on the scores.
         loadings = stored if stored is not None else values.T @ np.linalg.pinv(centred, rtol=1e-6).T
         errors = scores - values @ loadings
@@ -109,26 +115,37 @@ def recover(source: Source, embedding: Any) -> Projection | None:
 
 
 def _recipes(
-    source: Source, block: Any, columns: np.ndarray, stage: str
+    source: Source, block: Any, columns: np.ndarray, form: Form
 ) -> Iterator[tuple[Projection, np.ndarray]]:
     """The usual ways to prepare expression for a PCA, each with the values that it gives."""
-    blank, moments = _blank(source, block, columns, stage), source.expression.moments
-    totals = [blank.target_sum, *([float(np.median(size_factors(block, 1.0)))] if stage == "counts" else [])]
+    blank, moments, stage = _blank(source, block, columns, form), source.expression.moments, form.stage
+    totals = [blank.depth.total, *([float(np.median(size_factors(block, 1.0)))] if stage == "counts" else [])]
     for total in totals:
-        plain, values = blank._replace(target_sum=total), logarithms(block, columns, stage, total)
-        if "scaled" in plain.stages:
-            yield plain, values
-            return
-        yield _centre(plain, values)
-        if stage != "scaled":
-            for known in (None, *([] if moments is None else [moments[:, columns]])):
-                for bounds in (_CLIPPED, _UNBOUNDED):
-                    yield _standardise(plain, values, bounds, known)
-    if stage == "counts" or blank.stages == ["raw"]:
-        raw, values = blank._replace(stages=["raw"]), logarithms(block, columns, "raw", 1.0)
-        yield _standardise(raw, values, _UNBOUNDED)
+        plain = blank._replace(depth=blank.depth._replace(total=total))
+        values = _logarithms(block, columns, form, total)
+        if stage == "scaled":
+            yield _centre(plain, values) if plain.as_is else (plain, values)
+            break
+        if form.units is None:
+            yield _centre(plain, values)
+        else:
+            # The values as they are stored, which may be in another base, or scaled without centring.
+            stored = plain._replace(std=form.units[1, columns], bounds=_bounds(block) * [np.inf, 1])
+            yield _centre(stored, values)
+        for known in (None, *([] if moments is None else [moments[:, columns]])):
+            for bounds in (_CLIPPED, _UNBOUNDED):
+                yield _standardise(plain, values, bounds, known)
+    if stage == "counts" or blank.as_is:
+        as_is, values = _as_is(blank, stage), dense(block[:, columns])
+        yield _standardise(as_is, values, _UNBOUNDED)
         if stage == "counts":
-            yield _centre(raw, values)
+            yield _centre(as_is, values)
+
+
+def _logarithms(block: Any, columns: np.ndarray, form: Form, total: float) -> np.ndarray:
+    """Some genes of a block, dense: normalised if they are counts, and as they are if scaled."""
+    values = dense(form.natural(block)[:, columns])
+    return np.log1p(values / size_factors(block, total)) if form.stage == "counts" else values
 
 
 def _regress(blank: Projection, values: np.ndarray, scores: np.ndarray) -> tuple[float, Projection]:
@@ -143,31 +160,41 @@ def _regress(blank: Projection, values: np.ndarray, scores: np.ndarray) -> tuple
     )
 
 
-def _blank(source: Source, block: Any, columns: np.ndarray, stage: str) -> Projection:
+def _blank(source: Source, block: Any, columns: np.ndarray, form: Form) -> Projection:
     """A projection of these genes that does not standardise them further, and has no loadings yet."""
-    genes, zeros = source.expression.genes[columns].to_numpy(dtype=str), np.zeros(len(columns))
-    blank = Projection(
-        genes, _TARGET_SUM, zeros, zeros + 1, _UNBOUNDED, zeros[:, None], zeros[:1], ["counts", "log"]
+    blank = _unit(source.expression.genes[columns])
+    if form.stage == "scaled" and form.units is None:
+        return _as_is(blank, form.stage)
+    blank = blank._replace(depth=Depth.of(source.expression.genes, form, source.raw), as_is=False)
+    if form.stage != "scaled" or form.units is None:
+        return blank._replace(stages=["counts", "log"])
+    mean, std = form.units[:, columns]
+    return blank._replace(mean=mean, std=std, bounds=_bounds(block))
+
+
+def _unit(genes: pd.Index) -> Projection:
+    """A projection that takes any values as they are, and has no loadings yet."""
+    zeros, names = np.zeros(len(genes)), genes.to_numpy(dtype=str)
+    return Projection(
+        names, Depth.unknown(), zeros, zeros + 1, _UNBOUNDED, zeros[:, None], zeros[:1], [*_STAGES], True
     )
-    if stage == "log":
-        # Where the genes are all there, undoing the logarithm gives back the total that was used.
-        totals = size_factors(block.expm1() if sparse.issparse(block) else np.expm1(block), 1.0)
-        return (
-            blank._replace(target_sum=float(np.median(totals)))
-            if totals.std() < 0.01 * totals.mean()
-            else blank
-        )
-    if stage == "scaled" and source.expression.moments is not None:
-        mean, std = source.expression.moments[:, columns]
-        peak = float(abs(block).max())
-        bounds = np.array([-peak, peak]) if peak == round(peak) else _UNBOUNDED
-        return blank._replace(mean=mean, std=std, bounds=bounds, stages=["counts", "log", "scaled"])
-    return blank._replace(stages=["raw"]) if stage == "scaled" else blank
+
+
+def _as_is(blank: Projection, stage: str) -> Projection:
+    """Values that are not normalised here must come as the reference's did. A few markers do not show how."""
+    stages = [stage] if len(blank.genes) > _N_DIMS else [*_STAGES]
+    return blank._replace(depth=Depth.unknown(), stages=stages, as_is=True)
+
+
+def _bounds(block: Any) -> np.ndarray:
+    """Where scaled values were clipped."""
+    peak = float(abs(block).max())
+    return np.array([-peak, peak]) if peak == round(peak) > 0 else _UNBOUNDED
 
 
 def _centre(blank: Projection, values: np.ndarray) -> tuple[Projection, np.ndarray]:
     """Once centred, a gene that a query lacks counts as the mean and not as zero."""
-    return blank._replace(mean=values.mean(axis=0)), values - values.mean(axis=0)
+    return blank._replace(mean=values.mean(axis=0)), (values - values.mean(axis=0)) / blank.std
 
 
 def _standardise(
@@ -176,7 +203,7 @@ def _standardise(
     if moments is None:
         moments = values.mean(axis=0), values.std(axis=0, ddof=min(len(values) - 1, 1))
     mean, std = moments[0], np.where(moments[1] > 1e-12, moments[1], 1)
-    stages = blank.stages if "raw" in blank.stages else ["counts", "log", "scaled"]
+    stages = blank.stages if blank.as_is else [*_STAGES]
     standardised = ((values - mean) / std).clip(*bounds)
     return blank._replace(mean=mean, std=std, bounds=bounds, stages=stages), standardised
 
@@ -192,7 +219,9 @@ def _variable_genes(block: Any, codes: np.ndarray, stage: str) -> np.ndarray:
             np.argsort(-variances)[: _N_GENES if variances.std() > 0.5 * variances.mean() else None]
         )
     block = sparse.csr_array(block, dtype=np.float64)
-    block = block.expm1() if stage == "log" else sparse.csr_array(block / size_factors(block, _TARGET_SUM))
+    block = (
+        block.expm1() if stage == "log" else sparse.csr_array(block / size_factors(block, USUAL_TOTALS[0]))
+    )
     # Batches too small to rank genes are pooled.
     codes = np.where(np.bincount(codes)[codes] < 30, np.bincount(codes).argmax(), codes)
     dispersions = pd.DataFrame([_dispersions(block[rows]) for rows in rows_by_batch(codes).values()])

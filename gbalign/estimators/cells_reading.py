@@ -1,9 +1,11 @@
 """Read an AnnData, a DataFrame or an array as cells, under the options of the estimator `model`."""
 
+import os
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import issparse
 from sklearn.utils.validation import validate_data
 
 from gbalign.estimators.annotated import is_anndata, listing, obs_column
@@ -15,6 +17,7 @@ from gbalign.estimators.cells_input import (
     as_embedding,
     as_labels,
     batch_columns,
+    check_order,
     is_lazy,
 )
 
@@ -44,7 +47,7 @@ def read_later(model: Any, embedder: Embedder | None, X: Any, y: Any, batch: Any
     """Cells for a fitted model, in its axes."""
     y = _labels(model, X, y, required=False) if labelled else None
     if not is_anndata(X):
-        cells = _annotate(model, X, _array(model, X, batch, reset=False), y, batch)
+        cells = _annotate(model, X, _array(model, X, batch, reset=False), y, batch, len(model.batches_))
         if batch is not None:
             return cells
         if len(model.batches_) > 1:
@@ -53,7 +56,12 @@ def read_later(model: Any, embedder: Embedder | None, X: Any, y: Any, batch: Any
                 "In a Pipeline or a search, turn on sklearn.set_config(enable_metadata_routing=True)."
             )
         return cells._replace(batches=cells.batches._replace(names=list(model.batches_)))
-    cells = _annotate(model, X, None, y, batch)
+    if batch is None and isinstance(key := model.batch_key, str) and key not in X.obs.columns:
+        raise ValueError(
+            f"batch_key={key!r} is not a column of adata.obs, which has {listing(X.obs.columns)}. Add it, or "
+            f"pass batch=. For one new sample, set adata.obs[{key!r}] to a name that was not fitted."
+        )
+    cells = _annotate(model, X, None, y, batch, len(model.batches_))
     embedding = embedder.embed(X, model.use_rep) if embedder else stored_embedding(X, model.use_rep)
     if embedding.shape[1] != model.n_features_in_:
         raise ValueError(
@@ -64,6 +72,14 @@ def read_later(model: Any, embedder: Embedder | None, X: Any, y: Any, batch: Any
 
 
 def _array(model: Any, X: Any, batch: Any, *, reset: bool) -> Any:
+    if isinstance(X, str | os.PathLike):
+        raise ValueError(f"X must be an AnnData or an array; got {X!r}. Read it with anndata.read_h5ad.")
+    several = isinstance(X, list | tuple) and len(X) and is_anndata(X[0])
+    if several or (isinstance(X, dict) and not issparse(X)):
+        raise ValueError(
+            "X must hold all the batches in one AnnData or array. Join AnnData objects with "
+            "anndata.concat(X, label='batch'), or stack arrays and pass batch=."
+        )
     if is_lazy(X):
         return validate_data(model, as_embedding(X, "X"), reset=reset, skip_check_array=True)
     if isinstance(X, pd.DataFrame):
@@ -88,7 +104,7 @@ def _labels(model: Any, X: Any, y: Any, *, required: bool) -> Any:
     return obs_column(X, model.label_key, "label_key") if required or there else None
 
 
-def _annotate(model: Any, X: Any, embedding: Any, y: Any, batch: Any) -> Cells:
+def _annotate(model: Any, X: Any, embedding: Any, y: Any, batch: Any, n_fitted: int = 0) -> Cells:
     if is_anndata(X):
         if X.n_obs == 0:
             raise ValueError("The AnnData has no cells. Check the filter that made it.")
@@ -96,5 +112,8 @@ def _annotate(model: Any, X: Any, embedding: Any, y: Any, batch: Any) -> Cells:
         batch = batch_columns(X, model.batch_key) if batch is None else batch
     else:
         n_cells, index = len(embedding), X.index if isinstance(X, pd.DataFrame) else None
-    batches = Factor(np.zeros(n_cells, np.int32), [0]) if batch is None else as_batches(batch, n_cells)
+    check_order(batch, index, "batch")
+    check_order(y, index, "y")
+    one = batch is None
+    batches = Factor(np.zeros(n_cells, np.int32), [0]) if one else as_batches(batch, n_cells, n_fitted)
     return Cells(embedding, batches, None if y is None else as_labels(y, n_cells), index)

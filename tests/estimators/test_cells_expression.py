@@ -45,6 +45,29 @@ def with_pca(counts, stage, stored=None, target_sum=1e4):
     return bare
 
 
+def reduced(adata):
+    sc.pp.pca(adata := adata.copy(), 8)
+    return adata
+
+
+def in_base_2(adata):
+    adata.X, adata.uns["log1p"] = adata.X / np.log(2), {"base": 2}
+    return adata
+
+
+def uncentred(adata):
+    values = adata.X.toarray()
+    adata.var["mean"], adata.var["std"] = values.mean(axis=0), values.std(axis=0)
+    adata.X = sparse.csr_matrix(values / values.std(axis=0))
+    return adata
+
+
+def with_raw(counts, raw):
+    adata = reduced(at_stage(counts, "scaled", None)[:, :30])
+    adata.raw = raw
+    return adata
+
+
 REFERENCES = {
     "scaled": lambda counts: with_pca(counts, "scaled"),
     "log": lambda counts: with_pca(counts, "log"),
@@ -54,6 +77,12 @@ REFERENCES = {
     "log without loadings": lambda counts: with_pca(counts, "scaled", "log"),
     "counts without a PCA": lambda counts: counts,
     "scaled without a PCA": lambda counts: at_stage(counts, "scaled"),
+    "scaled to the median": lambda counts: with_pca(counts, "scaled", target_sum=None),
+    "log to base 2": lambda counts: reduced(in_base_2(at_stage(counts, "log"))),
+    "scaled without centring": lambda counts: reduced(uncentred(at_stage(counts, "log"))),
+    "some genes": lambda counts: reduced(at_stage(counts, "scaled")[:, :30]),
+    "some genes to the median, raw logs": lambda counts: with_raw(counts, at_stage(counts, "log", None)),
+    "some genes to the median, raw counts": lambda counts: with_raw(counts, counts),
 }
 
 
@@ -71,6 +100,84 @@ def test_expression_alone_lands_where_the_fitted_cells_did(counts, kind, tmp_pat
 
 def relative_error(found, expected):
     return np.linalg.norm(found - expected) / np.linalg.norm(expected - expected.mean(axis=0))
+
+
+@pytest.mark.parametrize("prepare", [lambda adata: adata, in_base_2, uncentred])
+def test_log_values_are_brought_to_the_references_total_and_come_back_in_their_own(counts, prepare):
+    model = GradientBridgedProcrustes().fit(with_pca(counts, "log"))
+    query = prepare(at_stage(counts, "log", 500))
+    assert_allclose(model.transform(query), model.transform(), atol=1e-3)
+    expected = counts.copy()
+    expected.X = np.log1p(
+        dense(model.corrected_expression(counts)) * 500 / dense(counts.X).sum(axis=1)[:, None]
+    )
+    units = dense(query.X).sum(axis=0) / dense(at_stage(counts, "log", 500).X).sum(axis=0)
+    assert_allclose(dense(model.corrected_expression(query)), expected.X * units, atol=1e-3)
+
+
+def test_genes_that_only_one_side_has_do_not_change_the_normalisation(counts):
+    reference = at_stage(counts, "log")
+    reference.var["highly_variable"] = np.arange(90) < 45
+    model = GradientBridgedProcrustes().fit(reduced(reference))
+    # Each cell's share of counts in the other genes is lost, so this much cannot be exact.
+    scores = model.transform(counts[:, :45]), model.transform()
+    assert np.abs(np.mean(scores[0] - scores[1], axis=0)).max() < 0.05 * scores[1].std()
+    extra = anndata.AnnData(sparse.hstack([counts.X, counts.X], "csr"), obs=counts.obs)
+    extra.var_names = [*counts.var_names, *counts.var_names.str.upper()]
+    assert_allclose(model.transform(extra), model.transform(), atol=1e-3)
+
+
+def test_a_normalisation_that_cannot_be_matched_gets_a_warning(counts):
+    model = GradientBridgedProcrustes().fit(reduced(at_stage(counts, "log", None)[:, :45]))
+    with pytest.warns(DataWarning, match="only be normalised roughly"):
+        assert relative_error(model.transform(counts), model.transform()) < 0.4
+    with pytest.warns(DataWarning, match="normalised differently"):
+        model.transform(at_stage(counts, "log"))
+    residuals = at_stage(counts, "scaled")
+    residuals.var["mean"] = 0.0
+    with pytest.warns(DataWarning, match="regress_out"):
+        GradientBridgedProcrustes().fit(reduced(residuals)).transform(counts)
+
+
+def test_a_gene_that_fills_a_few_cells_is_not_taken_for_another_normalisation(counts):
+    counts.X = dense(counts.X)
+    counts.X[::4, 0] = 1e4
+    raw = at_stage(counts, "log")
+    adata = raw[:, :6].copy()
+    adata.obsm["X_pca"], adata.raw = PCA(4).fit_transform(adata.X.toarray()), raw
+    model = GradientBridgedProcrustes().fit(adata)
+    assert_allclose(model.transform(raw[:, :6]), model.transform(), atol=1e-3)
+
+
+def test_counts_are_refused_by_a_reference_of_other_values(counts):
+    pearson = at_stage(counts, "scaled")
+    pearson.var = pearson.var[[]]
+    model = GradientBridgedProcrustes().fit(reduced(pearson))
+    assert_allclose(model.transform(pearson), model.transform(), atol=1e-3)
+    with pytest.raises(ValueError, match=r"looks like counts.*Prepare them as the reference"):
+        model.transform(counts)
+
+
+def test_a_later_pca_of_the_reference_does_not_reach_the_model(counts):
+    model = GradientBridgedProcrustes().fit(adata := with_pca(counts, "log"))
+    adata._inplace_subset_obs((adata.obs["batch"] != "a").to_numpy())
+    sc.pp.pca(adata, 8)
+    assert relative_error(model.transform(counts), model.transform()) < 0.02
+
+
+@pytest.mark.filterwarnings("ignore:The argument key_added is deprecated")
+def test_a_query_with_its_own_pca_under_the_fitted_key_is_projected(counts):
+    reference, query = at_stage(counts[:300], "log"), at_stage(counts[300:], "log")
+    sc.pp.pca(reference, 8, key_added="mine")
+    model = GradientBridgedProcrustes(use_rep="mine").fit(reference)
+    expected = model.transform(query)
+    sc.pp.pca(query, 8, key_added="mine")
+    assert_array_equal(model.transform(query), expected)
+
+
+def test_a_cell_without_counts_is_given_none(counts):
+    counts.X = dense(counts.X) * (np.arange(480) > 0)[:, None]
+    assert not GradientBridgedProcrustes().fit(counts).corrected_expression(counts)[0].any()
 
 
 @pytest.mark.parametrize("whiten", [False, True])
@@ -122,7 +229,7 @@ def test_genes_are_matched_by_name(counts):
     # A gene that is missing stands at the reference's mean.
     filled = adata.copy()
     filled.X = np.where(np.arange(90) < 20, dense(adata.X).mean(axis=0), dense(adata.X))
-    with pytest.warns(DataWarning, match=r"17 of the reference's 80 genes.*'gene 1'"):
+    with pytest.warns(DataWarning, match=r"17 of the reference's 80 genes.*\('gene 1'"):
         assert_allclose(model.transform(adata[:, 20:]), model.transform(filled), atol=1e-2)
     adata.var_names = adata.var_names.str.upper()
     with pytest.raises(ValueError, match=r"80 of the reference's 80 genes.*'GENE 0'"):

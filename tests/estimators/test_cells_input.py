@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
+import gbalign
 from gbalign import GradientBridgedProcrustes, metrics
 
 
@@ -270,3 +271,35 @@ def test_unequal_paired_batches_are_refused(cells):
     model = GradientBridgedProcrustes(matching="paired").fit(cells)
     with pytest.raises(ValueError, match="each of the 150 fitted rows; 'new' has 10"):
         model.transform(cells[:10], batch=["new"] * 10)
+
+
+def test_batches_named_in_another_order_than_the_cells_are_refused(cells):
+    with pytest.raises(ValueError, match="batch names the cells in another order"):
+        GradientBridgedProcrustes().fit(cells, batch=cells.obs["batch"].sort_values())
+
+
+def test_a_path_or_several_data_sets_get_a_remedy(cells):
+    with pytest.raises(ValueError, match="read_h5ad"):
+        GradientBridgedProcrustes().fit("cells.h5ad")
+    with pytest.raises(ValueError, match=r"anndata\.concat"):
+        GradientBridgedProcrustes().fit([cells, cells])
+
+
+def test_a_query_without_batches_gets_a_remedy(cells):
+    model = GradientBridgedProcrustes().fit(cells)
+    del cells.obs["batch"]
+    with pytest.raises(ValueError, match=r"'cell_type'.*a name that was not fitted"):
+        model.transform(cells)
+
+
+def test_one_cell_from_each_of_many_fitted_batches_is_transformed():
+    X, batch = np.random.default_rng(0).normal(size=(180, 3)), np.arange(180) // 3
+    model = GradientBridgedProcrustes(matching="paired").fit(X, batch=batch)
+    assert_allclose(model.transform(X[::3], batch=batch[::3]), model.transform()[::3])
+
+
+def test_a_reference_named_by_a_date_is_saved(cells, tmp_path):
+    cells.obs["batch"] = pd.to_datetime(cells.obs["batch"].cat.codes, unit="D")
+    model = GradientBridgedProcrustes(reference=pd.Timestamp(0)).fit(cells)
+    model.save(path := tmp_path / "atlas.gbalign")
+    assert_allclose(gbalign.load(path).fit_transform(cells), model.transform())
