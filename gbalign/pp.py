@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gbalign._version import __version__
-from gbalign.estimators.annotated import is_anndata
+from gbalign.estimators.annotated import is_anndata, listing
 from gbalign.estimators.cells import GradientBridgedProcrustes
 
 if TYPE_CHECKING:
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 __all__ = ["integrate"]
 
 _RECORD_VERSION = 1
+_RESERVED = ("", ".", "_index")
 
 
 def integrate(
@@ -69,10 +70,18 @@ def integrate(
         )
     keys = {"key_added": key_added, "uncertainty_added": uncertainty_added, "layer_added": layer_added}
     for option, key in keys.items():
-        if (key is not None or option == "key_added") and (not isinstance(key, str) or not key or "/" in key):
+        if (key is not None or option == "key_added") and (
+            not isinstance(key, str) or key in _RESERVED or "/" in key
+        ):
             raise ValueError(
-                f"{option} must be a name without '/', which an .h5ad file cannot store; got {key!r}."
+                f"{option} must be a name that an .h5ad file can store: without '/', and not one of "
+                f"{listing(_RESERVED)}; got {key!r}."
             )
+    known = GradientBridgedProcrustes().get_params()
+    if unknown := [name for name in options if name not in known]:
+        raise TypeError(
+            f"integrate has no option {listing(unknown)}. It has {listing([*known, *keys, 'copy'])}."
+        )
     model = GradientBridgedProcrustes(batch_key, **options)
     if uncertainty_added is not None and uncertainty_added in [*np.atleast_1d(batch_key), model.label_key]:
         raise ValueError(

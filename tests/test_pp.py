@@ -92,6 +92,11 @@ def test_a_failure_leaves_the_anndata_as_it_was(cells, options, message):
     assert_array_equal(cells.obsm["X_pca"], before.obsm["X_pca"])
 
 
+def test_an_unknown_option_is_named_with_those_there_are(cells):
+    with pytest.raises(TypeError, match=r"no option 'basis'.*'use_rep'.*'key_added'"):
+        gbalign.pp.integrate(cells, basis="X_pca")
+
+
 def test_an_array_is_sent_to_the_estimator(cells):
     with pytest.raises(TypeError, match="use GradientBridgedProcrustes"):
         gbalign.pp.integrate(cells.obsm["X_pca"])

@@ -7,6 +7,8 @@ from typing import Any
 from gbalign.cli._outputs import check_outputs
 from gbalign.cli._pictures import check_picture_name, integration_figure, save_figure
 
+_OTHER_FORMATS = (".zarr", ".csv", ".tsv", ".txt", ".gz", ".loom", ".mtx", ".npy", ".npz", ".rds", ".xlsx")
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
@@ -76,6 +78,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     check_outputs([arguments.output, arguments.plot], [arguments.input], overwrite_input=arguments.overwrite)
+    if arguments.output.suffix.lower() in _OTHER_FORMATS:
+        raise ValueError(
+            f"Cannot write {arguments.output}: the output is an .h5ad file. End its name in .h5ad."
+        )
     import anndata
 
     from gbalign import pp
@@ -105,7 +111,9 @@ def run(arguments: argparse.Namespace) -> None:
         atomic_path(arguments.output) as temporary,
         anndata.settings.override(allow_write_nullable_strings=True),
     ):
-        adata.write_h5ad(temporary, convert_strings_to_categoricals=False)
+        adata.write_h5ad(
+            temporary, compression=_compression(arguments.input), convert_strings_to_categoricals=False
+        )
     print(adata.uns["gbalign"]["summary"].round(3).to_string())
     print(f"Wrote obsm[{arguments.key_added!r}] to {arguments.output}")
     if figure is not None:
@@ -136,9 +144,22 @@ def _one_or_several(values: list[str]) -> Any:
     return values[0] if len(values) == 1 else values
 
 
+def _compression(path: Path) -> Any:
+    """The input's own, so that a compressed file does not come back several times as large."""
+    import h5py
+
+    with h5py.File(path, "r") as file:
+        found = file.visititems(lambda _, item: getattr(item, "compression", None))
+    return found if found in ("gzip", "lzf") else None
+
+
 def _read(path: Path) -> Any:
     import anndata
 
+    if path.is_dir():
+        raise IsADirectoryError(
+            f"{path} is a folder. Give an .h5ad file; for a Zarr store, use gbalign.pp.integrate in Python."
+        )
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}. Give the path of an .h5ad file.")
     try:

@@ -26,18 +26,25 @@ def save_figure(figure: "Figure", path: Path) -> None:
 def integration_figure(
     before: Any, after: Any, colours: dict[str, Any], uncertainty: Any, axis: str = "Component"
 ) -> "Figure":
-    """The cells before by batch, and after by each of `colours` and by their uncertainty."""
+    """The cells before and after, in a row for each of `colours`. The uncertainty takes the third panel."""
     from matplotlib.figure import Figure
 
-    from gbalign import pl
+    from gbalign.pl._embedding import embedding, make_room_for_legends
 
-    panels = [("Before, by batch", before, colours["batch"])]
-    panels += [(f"After, by {name}", after, values) for name, values in colours.items()]
+    panels = [
+        (f"{when}, by {name}", cells, values)
+        for name, values in colours.items()
+        for when, cells in (("Before", before), ("After", after))
+    ]
     if uncertainty is not None:
-        panels.append(("After, by uncertainty", after, uncertainty))
+        panels[2:3] = [("After, by uncertainty", after, uncertainty)]
     n_rows = -(-len(panels) // 2)
-    figure = Figure(figsize=(12, 3.6 * n_rows), layout="constrained")
+    figure, axes = Figure(figsize=(10, 3.6 * n_rows), layout="constrained"), []
     for position, (title, cells, values) in enumerate(panels, 1):
-        ax = pl.embedding(cells, values, title=title, ax=figure.add_subplot(n_rows, 2, position))
+        axes.append(ax := embedding(cells, values, title=title, ax=figure.add_subplot(n_rows, 2, position)))
         ax.set(xlabel=f"{axis} 1", ylabel=f"{axis} 2")
+        # One legend serves a row.
+        if position % 2 and (legend := ax.get_legend()):
+            legend.remove()
+    make_room_for_legends(axes, 0)
     return figure

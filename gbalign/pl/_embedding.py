@@ -18,6 +18,8 @@ from gbalign.pl._style import axes_or_new, palette, plain
 
 _MISSING = "#c8c8c8"
 _LEGEND_ROWS, _LEGEND_LIMIT = 16, 48
+_LEGEND_ROOM = 1.5  # inches that a figure of the usual size can spare
+_NAME_LIMIT = 60
 
 
 def embedding(
@@ -71,9 +73,12 @@ def embedding(
         )
     if not isinstance(max_cells, Integral) or max_cells < 1:
         raise ValueError(f"max_cells must be an integer of at least 1; got {max_cells!r}.")
+    if color is not None and (not np.iterable(color) or getattr(color, "ndim", 1) != 1):
+        raise ValueError("color must be the name of an obs column, or a flat array of values.")
     if color is not None and len(color) != len(points):
         raise ValueError(
-            f"color has {len(color):,} values for {len(points):,} cells. Give one for each cell."
+            f"color has {len(color):,} values for {len(points):,} cells. Give one for each cell, or the name "
+            "of one obs column."
         )
     rows = np.random.default_rng(0).permutation(len(points))[:max_cells]
     (shown,) = read_rows(points, [rows])
@@ -85,7 +90,7 @@ def embedding(
         # A rule for the signs, so that pictures before and after are not mirror images.
         shown, name = shown @ axes * np.sign(axes[np.abs(axes).argmax(axis=0), [0, 1]]), "Component"
 
-    ax, (x, y) = axes_or_new(ax), shown.T
+    own_figure, ax, (x, y) = ax is None, axes_or_new(ax), shown.T
     style: dict[str, Any] = {"s": np.clip(12_000 / len(rows), 0.4, 16), "linewidths": 0, "rasterized": True}
     values = None if color is None else pd.Series(color)
     if values is None:
@@ -103,8 +108,23 @@ def embedding(
         colours = to_rgba_array([*palette(len(names)), _MISSING])
         ax.scatter(x, y, c=colours[codes[rows]], **style)
         _legend(ax, [*names, *["(missing)"] * bool((codes < 0).any())], colours)
+        if own_figure:
+            make_room_for_legends([ax], _LEGEND_ROOM)
     ax.set(xlabel=f"{name} 1", ylabel=f"{name} 2", xticks=[], yticks=[], title=plain(title) if title else "")
     return ax
+
+
+def make_room_for_legends(column: list[Axes], spare: float) -> None:
+    """Widen the figure by what the widest legend beside these Axes needs, past `spare` inches."""
+    figure: Any = column[0].figure
+    widths = [legend.get_window_extent().width / figure.dpi for ax in column if (legend := ax.get_legend())]
+    figure.set_figwidth(figure.get_figwidth() + max([spare, *widths]) - spare)
+
+
+def _shortened(name: str) -> str:
+    """Names of samples differ at either end."""
+    half = _NAME_LIMIT // 2
+    return name if len(name) <= _NAME_LIMIT else f"{name[:half]}…{name[1 - half :]}"
 
 
 def _is_measurement(values: pd.Series) -> bool:
@@ -117,7 +137,7 @@ def _legend(ax: Axes, names: list[Any], colours: np.ndarray) -> None:
     shown = names[:_LEGEND_LIMIT]
     ax.legend(
         [Line2D([], [], marker="o", linestyle="", color=colour) for colour in colours[: len(shown)]],
-        [plain(name) for name in shown],
+        [plain(_shortened(str(name))) for name in shown],
         title=f"{len(shown)} of {len(names)}" if len(names) > len(shown) else None,
         ncols=-(-len(shown) // _LEGEND_ROWS),
         loc="center left",

@@ -3,6 +3,7 @@ import sys
 from pathlib import Path
 
 import anndata
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +11,7 @@ from numpy.testing import assert_array_equal
 
 from gbalign import GradientBridgedProcrustes
 from gbalign.cli import main
+from gbalign.cli._pictures import integration_figure
 
 
 @pytest.fixture(autouse=True)
@@ -66,6 +68,8 @@ def test_options_reach_the_estimator(cells):
         ("--layer-added fixed", "no expression"),
         ("--use-rep X_line --plot p.png", "from 2 to"),
         ("--plot p.pgf", "End its name in .png"),
+        ("-o out.zarr", "End its name in .h5ad"),
+        ("--key-added .", "key_added must be a name"),
         ("-o in.h5ad", "would replace the input"),
         ("-o link.h5ad", "would replace the input"),
         ("-o missing/out.h5ad", "folder does not exist"),
@@ -99,6 +103,23 @@ def test_a_write_that_stops_halfway_leaves_the_old_output(cells, monkeypatch, er
     assert files() == before
 
 
+@pytest.mark.parametrize("compression", [None, "gzip"])
+def test_the_output_is_compressed_as_the_input_is(counts, compression):
+    counts.write_h5ad("in.h5ad", compression=compression)
+    assert integrate() == 0
+    with h5py.File("out.h5ad") as file:
+        assert file["X/data"].compression == compression
+
+
+def test_a_picture_has_room_for_many_long_names(cells):
+    names = [f"GSM45{number}_lung_donor{number}_10x_v3_nuclei_replicate_2" for number in range(24)]
+    colours = dict.fromkeys(("batch", "cell type"), np.resize(names, 450))
+    figure = integration_figure(cells.obsm["X_pca"], cells.obsm["X_true"], colours, None)
+    figure.draw_without_rendering()
+    assert min(ax.bbox.width for ax in figure.axes) > 4 * figure.dpi
+    assert figure.get_tightbbox().x1 <= figure.get_figwidth()
+
+
 def test_the_input_is_replaced_when_asked(cells):
     cells.write_h5ad("in.h5ad")
     assert integrate("-o in.h5ad --overwrite") == 0
@@ -117,6 +138,8 @@ def test_a_warning_is_one_line(cells, capsys):
 def test_a_file_that_is_missing_or_not_an_h5ad_gets_no_traceback(capsys):
     assert integrate() == 1
     assert "There is no file in.h5ad" in capsys.readouterr().err
+    assert main(["integrate", ".", "-o", "out.h5ad"]) == 1
+    assert "is a folder" in capsys.readouterr().err
     Path("in.h5ad").write_text("gene,count\n")
     command = [sys.executable, "-m", "gbalign", "integrate", "in.h5ad", "-o", "out.h5ad"]
     result = subprocess.run(command, capture_output=True, text=True, check=False)

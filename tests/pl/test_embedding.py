@@ -1,4 +1,5 @@
 import dask.array as da
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -54,6 +55,15 @@ def test_a_long_legend_is_cut_and_says_so():
     assert ax.get_legend().get_title().get_text() == "48 of 200"
 
 
+def test_a_new_figure_has_room_for_many_long_names():
+    ax = pl.embedding(LINE, [f"{'sample ' * 20}{number % 24}" for number in range(200)])
+    ax.figure.draw_without_rendering()
+    assert len(set(legend(ax))) == 24
+    assert ax.bbox.width > 4 * ax.figure.dpi
+    assert ax.get_legend().get_window_extent().x1 <= ax.figure.bbox.x1
+    plt.close(ax.figure)
+
+
 @pytest.mark.parametrize("convert", [da.from_array, sparse.csr_matrix, pd.DataFrame, np.ndarray.tolist])
 def test_any_container_gives_the_same_sample(convert):
     found, expected = (
@@ -70,6 +80,8 @@ def test_any_container_gives_the_same_sample(convert):
         (None, {"color": "type", "basis": "X_pca"}, "color='type' is not a column"),
         (LINE, {"color": "batch"}, "needs an AnnData"),
         (LINE, {"color": [1, 2]}, "2 values for 200 cells"),
+        (LINE, {"color": 3}, "flat array"),
+        (LINE, {"color": LINE}, "flat array"),
         (LINE, {"max_cells": 0}, "max_cells must be"),
         (LINE[:, :1], {}, "from 2 to"),
         (LINE[:0], {}, "a row for each cell"),
