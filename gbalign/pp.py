@@ -8,6 +8,7 @@ import pandas as pd
 from gbalign._version import __version__
 from gbalign.estimators.annotated import is_anndata, listing
 from gbalign.estimators.cells import GradientBridgedProcrustes
+from gbalign.estimators.cells_input import flat_name
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -111,7 +112,7 @@ def integrate(
 def _record(model: GradientBridgedProcrustes, keys: dict[str, str]) -> dict[str, Any]:
     """What ``uns["gbalign"]`` holds, in forms that every AnnData writer stores."""
     summary = model.summary()
-    names = [" | ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in summary.index]
+    names = [str(flat_name(name)) for name in summary.index]
     summary.index = pd.Index(names, name="batch", dtype=object)
     params = {name: _storable(value) for name, value in model._options().items() if value is not None}
     return {

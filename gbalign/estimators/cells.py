@@ -224,6 +224,7 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
         -------
         xarray.DataTree
             In ArviZ's layout, with ``rotation``, ``scale``, ``shift``, ``noise_variance`` and ``consensus``.
+            A batch of several columns is named as in ``"donor 1 | v3"``.
         """
         check_is_fitted(self)
         return cells_results.posterior(

@@ -173,6 +173,11 @@ def recode(factor: Factor, names: list[Any]) -> np.ndarray:
     return np.array([*(locate(name, names) for name in factor.names), -1])[factor.codes]
 
 
+def flat_name(name: Any) -> Any:
+    """A combination of names as one text, which files can hold. Any other name as it is."""
+    return " | ".join(map(str, name)) if isinstance(name, tuple) else name
+
+
 def name_index(names: list[Any], title: str) -> pd.Index:
     """Names as a flat index."""
     return pd.Index(names, name=title, tupleize_cols=False)

@@ -9,7 +9,7 @@ from sklearn.neighbors import NearestNeighbors
 from gbalign.alignment.maps import rows_by_batch
 from gbalign.alignment.procrustes import Similarity
 from gbalign.alignment.sketch import read_rows
-from gbalign.estimators.cells_input import Factor, name_index
+from gbalign.estimators.cells_input import Factor, flat_name, name_index
 from gbalign.estimators.cells_mapping import Mapping, Reference
 from gbalign.estimators.procrustes_posterior import sample_procrustes
 from gbalign.metrics import batch_mixing, label_purity
@@ -69,7 +69,7 @@ def posterior(reference: Reference, **options: Any) -> "xr.DataTree":
         Similarity(mode.rotation, mode.scale / level, mode.shift),
         consensus,
         reference=reference.anchor,
-        batch_names=name_index(reference.batch_names, "batch"),
+        batch_names=name_index(list(map(flat_name, reference.batch_names)), "batch"),
         **options,
     )
     tree["posterior"]["scale"].data *= level

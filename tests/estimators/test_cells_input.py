@@ -4,6 +4,7 @@ import anndata
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
@@ -303,3 +304,11 @@ def test_a_reference_named_by_a_date_is_saved(cells, tmp_path):
     model = GradientBridgedProcrustes(reference=pd.Timestamp(0)).fit(cells)
     model.save(path := tmp_path / "atlas.gbalign")
     assert_allclose(gbalign.load(path).fit_transform(cells), model.transform())
+
+
+def test_the_posterior_of_combined_batches_can_be_written(cells, tmp_path):
+    cells.obs["run"] = 7
+    tree = GradientBridgedProcrustes(["batch", "run"]).fit(cells).sample_posterior(10, method="laplace")
+    stored = tree["posterior"].to_dataset()[["scale"]]
+    stored.to_netcdf(path := tmp_path / "posterior.nc", engine="scipy")
+    assert xr.load_dataset(path)["batch"].values.tolist() == ["batch 0 | 7", "batch 1 | 7", "batch 2 | 7"]
