@@ -42,7 +42,7 @@ def is_credible(
     untestable = structure < 0.5 or min(len(mine), len(theirs)) < 5
     plausible = untestable or agreement > (0 if noisier else 0.15)
     short = (plausible and distance < 1.5) or (alike and structure > 0.5 and distance < 2.1)
-    if short and _is_nearest(own, other, distances, pairs, radius2):
+    if short and not _is_arbitrary(own, other, distances, pairs, radius2):
         return True
 
     # Several populations can fill all of a few dimensions evenly. Then their layout is the evidence.
@@ -56,8 +56,8 @@ def is_credible(
     return bool(np.mean([misfit(turn) for turn in turns]) > needed * misfit(np.eye(n_dims)))
 
 
-def _is_nearest(own: Cloud, other: Cloud, distances: np.ndarray, pairs: np.ndarray, radius2: float) -> bool:
-    """Whether, before the move, the paired parts were clearly nearer each other than to what is left over."""
+def _is_arbitrary(own: Cloud, other: Cloud, distances: np.ndarray, pairs: np.ndarray, radius2: float) -> bool:
+    """Whether a population that is left over was, before the move, about as near as the one paired."""
     before = squared_distances(own.centres, other.centres)
     weights = pairs * (distances <= 2 * np.sum(pairs * distances) / pairs.sum())
     for gaps, after, paired, counts in (
@@ -65,9 +65,11 @@ def _is_nearest(own: Cloud, other: Cloud, distances: np.ndarray, pairs: np.ndarr
         (before.T, distances.T, weights.T, own.counts),
     ):
         left = (after.min(axis=0) > 1.5 * radius2) & (counts >= 3)
-        if left.any() and np.sum(paired * gaps) > AMBIGUOUS * paired.sum(axis=1) @ gaps[:, left].min(axis=1):
-            return False
-    return True
+        if np.average(left, weights=counts) > 0.05:
+            rival = paired.sum(axis=1) @ gaps[:, left].min(axis=1)
+            if np.sum(paired * gaps) > AMBIGUOUS * rival:
+                return True
+    return False
 
 
 def _shared_structure(

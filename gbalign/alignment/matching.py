@@ -18,7 +18,7 @@ _ORDERED = 8  # batches, after which the reference has most populations and the 
 _PARTNERS = 6  # batches that each one is compared with in the second pass
 # The field's squared length, in squared cell radii, and the discount on the batch's heading.
 _WARP_STEPS = ((4.0, 0.8), (3.5, 0.8), (3.0, 0.8), (2.6, 0.0), (2.3, 0.0), (2.0, 0.0))
-_WARP_STIFFNESS = 0.1
+_WARP_STIFFNESS = (0.5, 0.1)  # in few dimensions, and in many
 
 
 class Match(NamedTuple):
@@ -206,7 +206,7 @@ def _warp(own: Cloud, reference: Cloud, radius2: float, travel: np.ndarray) -> n
     """
     gaps = squared_distances(own.centres, own.centres) / radius2
     warped, share = own.centres, own.counts / own.counts.sum()
-    # Among few dimensions, each is needed to tell populations apart.
+    # Among few dimensions, each is needed to tell populations apart, and neighbours are often strangers.
     spare = np.clip((len(travel) - 7) / 3, 0, 1)
     for length, discount in _WARP_STEPS:
         heading = travel + share @ (warped - own.centres)
@@ -216,7 +216,7 @@ def _warp(own: Cloud, reference: Cloud, radius2: float, travel: np.ndarray) -> n
         pairs = mutual_pairs(
             own.at(warped @ view), reference.at(reference.centres @ view), radius2, anneal=True
         )
-        pairs /= own.counts.mean() * _WARP_STIFFNESS
+        pairs /= own.counts.mean() * np.interp(spare, (0, 1), _WARP_STIFFNESS)
         kernel, weights = np.exp(-gaps / (2 * length)), pairs.sum(axis=1, keepdims=True)
         forces = pairs @ reference.centres - weights * own.centres
         warped = own.centres + kernel @ np.linalg.solve(weights * kernel + np.eye(len(kernel)), forces)
