@@ -11,10 +11,10 @@ from sklearn.base import TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from gbalign.estimators.base import BridgedEstimator, Seed
+from gbalign.estimators.base import BridgedEstimator, Seed, check_level
 from gbalign.estimators.flow_checks import warn_of_contradictions
 from gbalign.estimators.flow_graph import Edges, read_edges
-from gbalign.estimators.flow_measurements import Moments, read_flows
+from gbalign.estimators.flow_measurements import Moments, checked_flows
 from gbalign.estimators.flow_problem import Settings, standardise
 from gbalign.models.max_flow_projection import nearest_flows
 
@@ -147,7 +147,7 @@ class MaxFlowCapacityEstimator(TransformerMixin, BridgedEstimator):
 
         edges = read_edges(self.graph, self.source, self.sink)
         settings = Settings.of(self.get_params(deep=False), edges)
-        flows = read_flows(X, edges)
+        flows = checked_flows(X, edges)
         moments = Moments.of(flows)
         problem = standardise(edges, moments, settings)
         size = {"n_draws": self.n_draws, "n_chains": self.n_chains}
@@ -188,7 +188,7 @@ class MaxFlowCapacityEstimator(TransformerMixin, BridgedEstimator):
             In the order of `edges_`.
         """
         check_is_fitted(self)
-        flows, network, is_open = read_flows(X, self._edges), self._edges.network(), self._edges.open
+        flows, network, is_open = checked_flows(X, self._edges), self._edges.network(), self._edges.open
         unit = self.max_flow_ / self.bottleneck_probability_.sum()
         target = np.where(np.isnan(flows), self.flow_, flows)[:, is_open] / unit
         precision = (self.flow_error_.max() / self.flow_error_) ** 2
@@ -215,7 +215,7 @@ class MaxFlowCapacityEstimator(TransformerMixin, BridgedEstimator):
             Under a normal about `flow_` whose variance adds the flow's uncertainty to the measurement's.
         """
         check_is_fitted(self)
-        flows = read_flows(X, self._edges)
+        flows = checked_flows(X, self._edges)
         if np.isnan(flows).all():
             raise ValueError(
                 "There is nothing to score: every flow is NaN. Give at least one measured value."
@@ -238,8 +238,7 @@ class MaxFlowCapacityEstimator(TransformerMixin, BridgedEstimator):
             ``upper``, ``flow``, ``bottleneck_probability`` and ``n_measured``.
         """
         check_is_fitted(self)
-        if not isinstance(level, Real) or not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, such as 0.9; got {level!r}.")
+        check_level(level)
         lower, upper = np.quantile(self._fitted["capacity_draws"], [(1 - level) / 2, (1 + level) / 2], axis=0)
         columns = {
             "source": [name[0] for name in self.edges_],

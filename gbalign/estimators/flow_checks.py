@@ -1,12 +1,12 @@
 """Say how measured flows contradict the model: conserved, within capacity, and at their maximum."""
 
-import warnings
 from collections import defaultdict
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
+from gbalign._messages import warn
 from gbalign.estimators.annotated import listing
 from gbalign.estimators.flow_graph import Edges
 from gbalign.estimators.flow_measurements import Moments
@@ -77,12 +77,11 @@ def warn_of_contradictions(
             "cut that could be full, or the design values are further off than their error allows"
         )
     if faults:
-        warnings.warn(
+        warn(
             f"The flows contradict the model: {'; '.join(faults)}. The capacities are not to be trusted. "
             "Check the units, the order of the columns, source and sink, and that the flows were measured at "
             "saturation.",
             DataWarning,
-            stacklevel=3,
         )
 
 

@@ -45,7 +45,7 @@ class Moments(NamedTuple):
         return np.sqrt(ratios) if differ else np.ones(len(self.n))
 
 
-def read_flows(flows: Any, edges: Edges) -> np.ndarray:
+def checked_flows(flows: Any, edges: Edges) -> np.ndarray:
     """The measurements as (n_observations, n_edges), in the order of the edges, with NaN for a gap."""
     if flows is None or isinstance(flows, str | os.PathLike):
         raise ValueError(

@@ -1,13 +1,12 @@
 """Sample the maximum-flow posterior, and label the draws in the user's units."""
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from gbalign import engine
-from gbalign.estimators.base import check_choice
+from gbalign.estimators.base import check_sampling
 from gbalign.estimators.flow_graph import Edges
 from gbalign.estimators.flow_problem import Standardised
 from gbalign.models.max_flow_sampler import Draws, sample_cuts
@@ -32,7 +31,7 @@ def sample_flows(
     seed: int,
 ) -> xr.DataTree:
     """The posterior by `method`, at the kernel's own barrier if `finite` and else in its limit."""
-    check_choice("method", method, ("auto", "cuts", "nuts", "laplace", "variational"))
+    check_sampling(n_draws, n_chains, method, "cuts")
     if method == "auto":
         method = "nuts" if finite else "cuts"
     limit = problem.limit
@@ -52,10 +51,7 @@ def sample_flows(
     return tree
 
 
-def _check_size(n_draws: Any, n_chains: Any, n_edges: int, method: str, finite: bool) -> None:
-    for name, value in (("n_draws", n_draws), ("n_chains", n_chains)):
-        if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-            raise ValueError(f"{name} must be a positive integer; got {value!r}.")
+def _check_size(n_draws: int, n_chains: int, n_edges: int, method: str, finite: bool) -> None:
     if max(int(n_draws), 500) * int(n_chains) * n_edges > _MOST_VALUES:
         raise ValueError(
             f"{n_chains} chains of {n_draws} draws on {n_edges} edges are more than {_MOST_VALUES:,} values. "

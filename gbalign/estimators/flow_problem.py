@@ -1,13 +1,13 @@
 """Turn a network, its measurements and the options into the model's unit-free problem."""
 
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from gbalign.estimators.base import check_choice
+from gbalign._checks import check_choice
+from gbalign.estimators.base import checked_strength
 from gbalign.estimators.flow_graph import Edges
 from gbalign.estimators.flow_measurements import Moments, edge_order
 from gbalign.models.max_flow_data import Data, Priors, favour_idle_edges, rough_variance, vague_priors
@@ -36,8 +36,8 @@ class Settings(NamedTuple):
         check_choice("flow_error", options["flow_error"], ("auto", "equal"))
         check_choice("routing", options["routing"], ("auto", "uniform"))
         check_choice("prior", options["prior"], ("auto", "paper"))
-        bridge = _strength("bridge_strength", options["bridge_strength"])
-        barrier = _strength("barrier_strength", options["barrier_strength"])
+        bridge = checked_strength("bridge_strength", options["bridge_strength"])
+        barrier = checked_strength("barrier_strength", options["barrier_strength"])
         return cls(
             _design_error(options["design_error"], edges),
             options["flow_error"] == "equal",
@@ -56,14 +56,6 @@ class Standardised(NamedTuple):
     limit: Limit
     unit: float  # a typical flow: the mean capacity on the design's minimum cut
     noise_ratios: np.ndarray  # (n_edges,) the noise on each edge, as a multiple of the model's
-
-
-def _strength(name: str, value: Any) -> float | None:
-    if isinstance(value, str) and value == "auto":
-        return None
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
-        raise ValueError(f"{name} must be 'auto' or a positive, finite number; got {value!r}.")
-    return float(value)
 
 
 def _design_error(value: Any, edges: Edges) -> Any:

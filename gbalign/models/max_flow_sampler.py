@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
-from tqdm import tqdm
+from tqdm.auto import tqdm
 
 from gbalign import engine
 from gbalign.models.max_flow_chain import Chain
@@ -68,9 +68,8 @@ class _Jumps:
         moved, differing = first.side ^ second.side, first.edges ^ second.edges
         inside = moved[network.tail] & moved[network.head]
         links = np.ones(inside.sum()), (network.tail[inside], network.head[inside])
-        part = csgraph.connected_components(sparse.csr_matrix(links, (network.n_nodes,) * 2), directed=False)[
-            1
-        ]
+        graph = sparse.csr_matrix(links, (network.n_nodes,) * 2)
+        part = csgraph.connected_components(graph, directed=False)[1]
         owner = part[np.where(moved[network.tail], network.tail, network.head)]
         return [differing & (owner == label) for label in np.unique(owner[differing])]
 
@@ -85,7 +84,7 @@ def sample_cuts(
     n_kept = max(n_draws, _LEAST_KEPT)
     most_thinning = min(_MOST_THINNING, _MOST_WORK // len(limit.data.design))
     n_sweeps = _WARMUP_ROUNDS * _ROUND_SWEEPS + n_kept
-    with tqdm(total=n_chains * n_sweeps, desc="Sampling cuts", disable=None, delay=2, leave=False) as bar:
+    with tqdm(total=n_chains * n_sweeps, desc="Sampling cuts", disable=None, delay=1, leave=False) as bar:
         chains, jumps = _warm_up(limit, n_chains, rng, starts, bar)
         thinning = 1
         draws = _record(chains, jumps, n_kept, thinning, bar)

@@ -1,6 +1,5 @@
 """A network's capacities and bottlenecks."""
 
-from numbers import Integral
 from typing import Any
 
 import networkx as nx
@@ -12,6 +11,7 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
+from gbalign._checks import check_choice, check_count
 from gbalign.estimators.flow import MaxFlowCapacityEstimator
 from gbalign.pl._style import axes_or_new, palette, plain
 
@@ -62,11 +62,12 @@ def network(
     ['1->2', '0->1']
     """
     if not isinstance(estimator, MaxFlowCapacityEstimator):
-        raise TypeError(f"Pass a fitted MaxFlowCapacityEstimator; got {type(estimator).__name__}.")
-    if kind not in ("graph", "intervals"):
-        raise ValueError(f"kind must be 'graph' or 'intervals'; got {kind!r}.")
-    if max_edges is not None and (not isinstance(max_edges, Integral) or max_edges < 0):
-        raise ValueError(f"max_edges must be a whole number of at least 0; got {max_edges!r}.")
+        raise ValueError(
+            f"estimator must be a fitted MaxFlowCapacityEstimator; got {type(estimator).__name__}."
+        )
+    check_choice("kind", kind, ("graph", "intervals"))
+    if max_edges is not None:
+        check_count("max_edges", max_edges, least=0)
     table = estimator.summary(level=level)
     # The summary's own columns may have turned mixed node names into floats.
     table = table.assign(ends=[edge[:2] for edge in estimator.edges_], use=table["flow"] / table["capacity"])

@@ -14,7 +14,7 @@ import gbalign
 from benchmarks.flow_simulation import capacities, paper_network, road_network, simulate
 from gbalign import MaxFlowCapacityEstimator
 from gbalign.estimators.flow_graph import read_edges
-from gbalign.estimators.flow_measurements import read_flows
+from gbalign.estimators.flow_measurements import checked_flows
 from gbalign.exceptions import ConvergenceWarning, DataWarning
 from gbalign.models import max_flow_sampler
 
@@ -217,12 +217,12 @@ def test_every_form_of_edge_table_is_read_alike(graph, name):
     "flows", [{"b->c": [2], ("a", "b"): [1, 3]}, [{"b->c": 2, "a->b": 1}, {"a->b": 3}], [[1, 2], [3, None]]]
 )
 def test_records_and_series_of_unequal_length_have_gaps(flows):
-    np.testing.assert_array_equal(read_flows(flows, read_edges(PIPES, "a", "c")), [[1, 2], [3, np.nan]])
+    np.testing.assert_array_equal(checked_flows(flows, read_edges(PIPES, "a", "c")), [[1, 2], [3, np.nan]])
 
 
 def test_a_vector_is_one_row_unless_there_is_one_edge():
-    assert read_flows([1, 2], read_edges(PIPES, "a", "c")).shape == (1, 2)
-    assert read_flows([1, 2], read_edges(PIPES[:1], "a", "b")).shape == (2, 1)
+    assert checked_flows([1, 2], read_edges(PIPES, "a", "c")).shape == (1, 2)
+    assert checked_flows([1, 2], read_edges(PIPES[:1], "a", "b")).shape == (2, 1)
 
 
 @pytest.mark.parametrize("kind", [dict, pd.Series])

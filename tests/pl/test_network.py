@@ -42,5 +42,5 @@ def test_bad_options_are_named(model, options, message):
 
 
 def test_a_graph_in_place_of_the_model_is_refused(model):
-    with pytest.raises(TypeError, match="fitted MaxFlowCapacityEstimator; got list"):
+    with pytest.raises(ValueError, match="fitted MaxFlowCapacityEstimator; got list"):
         drawn(model.graph)
