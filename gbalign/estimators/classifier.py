@@ -69,13 +69,13 @@ class LatentQuadraticClassifier(
         The labels, in the order of the columns of `predict_proba`.
     amplitude_, bandwidth_ : float
         The posterior medians of τ and b. The bandwidth is a squared length, in units of `column_scale_`.
-    column_scale_ : ndarray of shape (n_features_in_,)
+    column_scale_ : ndarray of shape (n_features,)
         What each column is divided by: ones, unless the columns were scaled.
     rank_ : int
         The number of points that the kernel is built on.
     n_features_in_ : int
         The number of columns seen in `fit`.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if they had any.
 
     Examples
