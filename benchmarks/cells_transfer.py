@@ -1,12 +1,16 @@
 """Label transfer: onto a frozen reference beside a joint fit, and between batches with axes of their own."""
 
+import itertools
 import warnings
 
+import anndata
 import numpy as np
 import pandas as pd
+from sklearn.decomposition import PCA
 from sklearn.neighbors import KNeighborsClassifier
+from sklearn.preprocessing import StandardScaler
 
-from benchmarks.cells_peers import data_sets, harmony, subsample
+from benchmarks.cells_peers import data_sets, gbalign, harmony, subsample
 from benchmarks.harness import data_folder, print_table
 from gbalign import GradientBridgedProcrustes
 from gbalign.exceptions import DataWarning
@@ -26,7 +30,7 @@ def across_batches(points: np.ndarray, batch: np.ndarray, types: np.ndarray) -> 
 def leave_one_out(cells: np.ndarray, batch: np.ndarray, types: np.ndarray, seed: int) -> np.ndarray:
     """The accuracy on a batch that is mapped onto the others, and in a joint fit, on average over batches."""
     scored, right = subsample(len(cells), 20_000), []
-    joint = GradientBridgedProcrustes(random_state=seed).fit_transform(cells, batch=batch)[scored]
+    joint = gbalign(cells, batch, seed)[scored]
     for query in np.unique(batch):
         rest, held = batch != query, batch[scored] == query
         # Without its third batch, cell_lines has nothing in common.
@@ -34,6 +38,26 @@ def leave_one_out(cells: np.ndarray, batch: np.ndarray, types: np.ndarray, seed:
             model = GradientBridgedProcrustes(random_state=seed).fit(cells[rest], batch=batch[rest])
             mapped = model.transform(cells, batch=batch)[scored]
         right.append([transferred(points, types[scored], held).mean() for points in (mapped, joint)])
+    return np.mean(right, axis=0)
+
+
+def projected(name: str, n_dims: int) -> np.ndarray:
+    """The accuracy where the reference has a PCA of its own cells, and the query is projected on it.
+
+    It is given without correction, mapped, and in a joint fit of the same scores.
+    """
+    adata, right = anndata.read_h5ad(data_folder() / "cells" / f"{name}.h5ad"), []
+    batch, types = (adata.obs[key].to_numpy(dtype=str) for key in ("batch", "cell_type"))
+    counts = adata.X.toarray()
+    values = np.log1p(1e4 * counts / counts.sum(axis=1, keepdims=True))[:, adata.var["highly_variable"]]
+    for query in np.unique(batch):
+        held = batch == query
+        scaled = StandardScaler().fit(values[~held]).transform(values).clip(-10, 10)
+        cells = PCA(n_dims, random_state=0).fit(scaled[~held]).transform(scaled)
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            model = GradientBridgedProcrustes().fit(cells[~held], batch=batch[~held])
+            runs = cells, model.transform(cells, batch=batch), gbalign(cells, batch)
+        right.append([transferred(points, types, held).mean() for points in runs])
     return np.mean(right, axis=0)
 
 
@@ -50,6 +74,14 @@ def main() -> None:
     for name, *data in data_sets():
         frozen, joint = np.mean([leave_one_out(*data, seed) for seed in range(3)], axis=0).round(3)
         rows.append({"data": name, "frozen reference": frozen, "joint fit": joint})
+    print_table(rows)
+
+    rows = []
+    for name, n_dims in itertools.product(("cellbench", "ifnb_2800", "panc8_small"), (20, 50)):
+        scores = zip(
+            ("uncorrected", "frozen reference", "joint fit"), projected(name, n_dims).round(3), strict=True
+        )
+        rows.append({"data": name, "the reference's own components": n_dims, **dict(scores)})
     print_table(rows)
 
     cells, batch, types = read_pancreas()

@@ -20,6 +20,7 @@ class ClusterGroup(NamedTuple):
     problem: Problem
     fit: GroupFit
     local: bool
+    first: BatchMap | None = None  # what the problem's cells have already been through
 
     @property
     def maps(self) -> list[BatchMap]:
@@ -45,6 +46,7 @@ class ClusterGroup(NamedTuple):
 
     def _finish(self, maps: list[BatchMap]) -> list[BatchMap]:
         still = 0 if self._is_alone else self.problem.reference
+        maps = maps if self.first is None else [m.after(self.first) for m in maps]
         return [
             BatchMap.identity(len(m.shift)) if b == still else m if self.local else m._replace(local=None)
             for b, m in enumerate(maps)

@@ -12,6 +12,7 @@ from gbalign.alignment.maps import BatchMap
 from gbalign.alignment.matching import match_batch, match_batches, rematch
 from gbalign.alignment.procrustes import Landmarks
 from gbalign.alignment.seeding import atlas_cloud, fit_labelled, fit_matched
+from gbalign.alignment.shrinkage import expansion
 from gbalign.alignment.sketch import Sketch, sort_cells
 
 
@@ -86,19 +87,30 @@ def integrate(
 
 
 def align_new(
-    cells: np.ndarray, labels: np.ndarray | None, atlases: list[Atlas], *, local: bool, seed: int
+    cells: np.ndarray,
+    labels: np.ndarray | None,
+    atlases: list[Atlas],
+    *,
+    local: bool,
+    seed: int,
+    expand: bool = False,
 ) -> ClusterGroup | None:
-    """Align one batch to the atlas that it matches best, or return None if it matches none."""
-    (cells,), codes = sort_cells(Sketch([cells], None if labels is None else [labels]))
+    """Align one batch to the atlas that it matches best, or return None if it matches none.
+
+    With `expand`, it may have shrunk in a projection, and its map is then no similarity.
+    """
+    (given,), codes = sort_cells(Sketch([cells], None if labels is None else [labels]))
     groups = []
     for atlas in atlases:
         rng = np.random.default_rng(seed)
+        first = expansion(given, atlas, np.random.default_rng(seed)) if expand else None
+        cells = given if first is None else first.place(given)
         if codes is not None and (known := np.isin(codes[0], atlas.labels[atlas.labels >= 0])).any():
             fit = fit_labelled([cells], [np.where(known, codes[0], -1)], rng, subdivide=local, frozen=atlas)
-            groups.append(ClusterGroup(*fit, local))
+            groups.append(ClusterGroup(*fit, local, first))
         elif match := match_batch(cells, prototypes(cells, rng), atlas_cloud(atlas), rng):
             match = rematch(match, cells, prototypes(match.cells, rng), atlas_cloud(atlas))
-            groups.append(ClusterGroup(*fit_matched([cells], [match], rng, frozen=atlas), local))
+            groups.append(ClusterGroup(*fit_matched([cells], [match], rng, frozen=atlas), local, first))
     return max(groups, key=lambda group: group.fit.matched[0], default=None)
 
 

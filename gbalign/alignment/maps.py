@@ -56,6 +56,12 @@ class BatchMap(NamedTuple):
 
         return cast(self)._replace(local=self.local and cast(self.local))
 
+    def after(self, first: "BatchMap") -> "BatchMap":
+        """This map, preceded by the linear part of `first`."""
+        return self._replace(
+            rotation=first.rotation / first.scale @ self.rotation, shift=self.place(first.shift)
+        )
+
     def place(self, cells: np.ndarray) -> np.ndarray:
         """Apply the similarity alone."""
         return cells @ (self.rotation / self.scale) + self.shift

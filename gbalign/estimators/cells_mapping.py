@@ -179,7 +179,14 @@ class Reference(NamedTuple):
     def _align(self, cells: np.ndarray, labels: np.ndarray | None, name: Any) -> tuple[Any, float]:
         with one_thread():
             if not self.is_paired:
-                group = align_new(cells, labels, self.integration.atlases, local=self.local, seed=self.seed)
+                group = align_new(
+                    cells,
+                    labels,
+                    self.integration.atlases,
+                    local=self.local,
+                    seed=self.seed,
+                    expand=self.local,
+                )
                 return group, 0.0 if group is None else max(float(group.fit.matched[0]), 1e-9)
             consensus = average(self.integration.landmarks, stack_maps(self.integration.maps)).points
             if len(cells) != len(consensus):

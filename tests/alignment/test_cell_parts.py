@@ -7,12 +7,14 @@ from scipy.spatial.distance import cdist
 from sklearn.cluster import KMeans
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from gbalign import GradientBridgedProcrustes
+from gbalign import GradientBridgedProcrustes, datasets
 from gbalign.alignment import offsets
 from gbalign.alignment.clouds import Cloud, mutual_pairs
 from gbalign.alignment.clusters import assign, cluster, squared_distances
+from gbalign.alignment.integration import integrate
 from gbalign.alignment.landmarks import excess_variance
-from gbalign.alignment.sketch import choose_rows
+from gbalign.alignment.shrinkage import expansion
+from gbalign.alignment.sketch import Sketch, choose_rows
 from gbalign.alignment.spread import Deviations, common_spread
 from gbalign.alignment.threads import one_thread
 
@@ -114,3 +116,14 @@ def test_threads_and_precision_do_not_change_a_map(cells):
     with threadpool_limits(2, "blas"):
         many = model.transform(np.tile(X.astype(np.float32), (50, 1)), batch=np.tile(batch, 50))
     np.testing.assert_allclose(many, np.tile(model.transform(), (50, 1)), atol=1e-3)
+
+
+def test_a_shrunken_batch_is_widened_and_one_of_a_single_type_is_not(rng):
+    adata = datasets.simulated_cells(3000, n_batches=1, n_dims=6)
+    cells = adata.obsm["X_true"]
+    (atlas,) = integrate(Sketch([cells[:1500]], None), None, local=True, seed=0)[0].atlases
+    shrinkage = np.linspace(0.9, 0.4, 6)
+    found = expansion(cells[1500:] * shrinkage, atlas, rng)
+    np.testing.assert_allclose(np.diag(found.rotation) * shrinkage, 1, atol=0.25)
+    single = cells[adata.obs["cell_type"] == "type 0"]
+    np.testing.assert_allclose(np.diag(expansion(single, atlas, rng).rotation), 1, atol=0.2)
