@@ -39,7 +39,7 @@ def prepare(
     data: Tree,
     start: Tree,
     *,
-    bridge_strength: float,
+    bridge_strength: Any,
     kernel: str,
     calibrate: bool,
     straighten: bool,
@@ -49,7 +49,7 @@ def prepare(
     if not (isinstance(bridge_strength, Real) and float(bridge_strength) >= 0):
         raise ValueError(f"bridge_strength must be a number from 0 to infinity; got {bridge_strength!r}.")
     check_choice("kernel", kernel, ("gradient", "loss"))
-    active = kernel if 0 < bridge_strength < np.inf else None
+    active = kernel if 0 < float(bridge_strength) < np.inf else None
     kind = _kind(model, active, bridge_strength == np.inf, straighten)
     calibrate = bool(calibrate) and active == "gradient"
     data = as_numpy(data, "data")
