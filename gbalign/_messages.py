@@ -1,7 +1,11 @@
-"""Speak to the user, from any layer."""
+"""Speak to the user from any layer: warnings at their own line, and lists of names."""
 
 import inspect
 import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
 
 # A pipeline or a search calls an estimator through the last two.
 _NOT_THE_USERS = ("gbalign", "sklearn", "joblib")
@@ -13,3 +17,10 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USERS:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def listing(names: Iterable[Any], limit: int = 40) -> str:
+    """Names for a message."""
+    shown = [repr(name.item() if isinstance(name, np.generic) else name) for name in names]
+    more = f" and {len(shown) - limit} more" if len(shown) > limit else ""
+    return ", ".join(shown[:limit]) + more or "(none)"

@@ -1,12 +1,13 @@
 """Small data sets that need no network."""
 
 import warnings
-from numbers import Integral
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import expm
+
+from gbalign._checks import check_count
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -55,8 +56,7 @@ def simulated_cells(
 
     sizes = {"n_cells": n_cells, "n_batches": n_batches, "n_types": n_types, "n_dims": n_dims}
     for name, size in sizes.items():
-        if not isinstance(size, Integral) or size < 1:
-            raise ValueError(f"{name} must be an integer of at least 1; got {size!r}.")
+        check_count(name, size)
     rng = np.random.default_rng(random_state)
     centres = rng.normal(scale=4, size=(n_types, n_dims))
     batch, types = rng.permutation(n_cells) % n_batches, np.empty(n_cells, int)

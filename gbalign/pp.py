@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from gbalign._messages import listing
 from gbalign._version import __version__
-from gbalign.estimators.annotated import is_anndata, listing
+from gbalign.estimators.annotated import is_anndata
 from gbalign.estimators.cells import GradientBridgedProcrustes
 from gbalign.estimators.cells_input import flat_name
 

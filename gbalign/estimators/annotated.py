@@ -1,11 +1,11 @@
 """Read columns and embeddings from an AnnData, without importing anndata for those who pass arrays."""
 
 import sys
-from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
 import pandas as pd
+
+from gbalign._messages import listing
 
 
 def is_anndata(data: Any) -> bool:
@@ -38,10 +38,3 @@ def representation(adata: Any, key: str, option: str = "use_rep") -> Any:
             f"{listing(adata.obsm)}."
         )
     return adata.obsm[key]
-
-
-def listing(names: Iterable[Any], limit: int = 40) -> str:
-    """Names for a message."""
-    shown = [repr(name.item() if isinstance(name, np.generic) else name) for name in names]
-    more = f" and {len(shown) - limit} more" if len(shown) > limit else ""
-    return ", ".join(shown[:limit]) + more or "(none)"

@@ -1,7 +1,6 @@
 """The batch-integration estimator."""
 
 from collections.abc import Iterator
-from numbers import Integral
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -10,10 +9,11 @@ from sklearn import get_config
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
+from gbalign._checks import check_choice, check_count
 from gbalign.alignment.integration import Part
 from gbalign.estimators import cells_results
 from gbalign.estimators.annotated import is_anndata, obs_column
-from gbalign.estimators.base import BridgedEstimator, Seed, check_choice
+from gbalign.estimators.base import BridgedEstimator, Seed
 from gbalign.estimators.cells_embedder import Embedder
 from gbalign.estimators.cells_expression import Expression
 from gbalign.estimators.cells_fitting import choose_by_nmi, fit_reference, keep
@@ -314,8 +314,7 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
         )
 
     def _redrawable(self, X: Any, batch: Any, n_draws: int) -> Mapping:
-        if not isinstance(n_draws, Integral) or n_draws < 1:
-            raise ValueError(f"n_draws must be an integer of at least 1; got {n_draws!r}.")
+        check_count("n_draws", n_draws)
         return self._map(self._read(X, None, batch), redraw=True)
 
     def _map(self, cells: Cells, *, redraw: bool = False) -> Mapping:

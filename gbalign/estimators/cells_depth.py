@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from gbalign._messages import warn
 from gbalign.estimators.cells_expression import Expression, Form, find_genes, totals
-from gbalign.estimators.cells_input import warn_of_data
+from gbalign.exceptions import DataWarning
 
 USUAL_TOTALS = (1e4, 1e6)
 _EVEN, _EVEN_IF_CLIPPED = 0.02, 0.12  # the relative spread of totals that were normalised to one value
@@ -84,10 +85,11 @@ class Depth(NamedTuple):
             implied = total / np.median(sums[some] / overall[some])
             if shared.columns is not None and (usual := _usual_total(implied, _PLAUSIBLE)):
                 return Scaling(usual, None)
-            warn_of_data(
+            warn(
                 "The reference lost genes after it was normalised, so counts can only be normalised roughly "
                 "as it was. Pass log values that are normalised as the reference's, or fit a reference that "
-                "has all its genes in X or in raw."
+                "has all its genes in X or in raw.",
+                DataWarning,
             )
             return shared
         # A few cells can hold most of some genes' counts, so compare like with like.
@@ -95,9 +97,10 @@ class Depth(NamedTuple):
         if self.whole and form.stage == "log" and _common_total(overall, form):
             return None if _within(ratio, _SAME) else shared
         if not _within(ratio, _SUSPECT):
-            warn_of_data(
+            warn(
                 f"Before the logarithm, these cells have {ratio:,.3g} times the reference's expression, "
-                "so they seem to be normalised differently. Pass their counts, with all genes."
+                "so they seem to be normalised differently. Pass their counts, with all genes.",
+                DataWarning,
             )
         return None
 

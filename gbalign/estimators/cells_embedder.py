@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gbalign._messages import listing
 from gbalign.alignment.sketch import read_rows
 from gbalign.estimators import cells_pca
-from gbalign.estimators.annotated import listing, representation
+from gbalign.estimators.annotated import representation
 from gbalign.estimators.cells_depth import Depth
 from gbalign.estimators.cells_expression import Expression
 from gbalign.estimators.cells_input import as_embedding, is_lazy

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gbalign.estimators.annotated import listing
+from gbalign._messages import listing
 from gbalign.estimators.cells_input import is_lazy
 
 _SAMPLE = 500

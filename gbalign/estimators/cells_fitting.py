@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from gbalign._messages import listing
 from gbalign.alignment.integration import Part, integrate, integrate_paired
 from gbalign.alignment.maps import Frame
 from gbalign.alignment.sketch import cells_per_batch, read_rows
 from gbalign.alignment.threads import one_thread
-from gbalign.estimators.annotated import listing
 from gbalign.estimators.cells_input import Cells, is_lazy, locate
 from gbalign.estimators.cells_mapping import Mapping, Reference, draw_sketch, warn_of_poor_matches
 from gbalign.metrics import cluster_nmi

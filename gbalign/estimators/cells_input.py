@@ -1,16 +1,14 @@
 """Check and convert what users pass to the cell estimator: embeddings, batches and labels."""
 
-import inspect
 import sys
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.sparse import issparse
 
-from gbalign.estimators.annotated import listing, obs_column
-from gbalign.exceptions import DataWarning
+from gbalign._messages import listing
+from gbalign.estimators.annotated import obs_column
 
 MAX_DIMS = 1024
 MAX_BATCHES = 2000
@@ -31,14 +29,6 @@ class Cells(NamedTuple):
     batches: Factor
     labels: Factor | None
     row_names: pd.Index | None
-
-
-def warn_of_data(message: str) -> None:
-    """Warn at the user's own line, however deep the call."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("gbalign", "sklearn"):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, DataWarning, stacklevel=level)
 
 
 def is_lazy(data: Any) -> bool:

@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from tqdm.auto import trange
 
+from gbalign._messages import listing, warn
 from gbalign.alignment.groups import PairedGroup
 from gbalign.alignment.integration import Integration, Part, align_new
 from gbalign.alignment.maps import BatchMap, Frame, apply_maps, blend, stack_maps
 from gbalign.alignment.procrustes import Consensus, Landmarks, Similarity, average
 from gbalign.alignment.sketch import Sketch, cells_per_batch, choose_rows, read_rows
 from gbalign.alignment.threads import one_thread
-from gbalign.estimators.annotated import listing
-from gbalign.estimators.cells_input import Factor, check_finite, is_lazy, locate, warn_of_data
+from gbalign.estimators.cells_input import Factor, check_finite, is_lazy, locate
+from gbalign.exceptions import DataWarning
 
 _POOR_MATCH = 0.6
 
@@ -46,7 +47,7 @@ def warn_of_poor_matches(names: list[Any], matched: np.ndarray, apart: np.ndarra
         message = f"The batches match poorly: on average {share} of a batch's cells have a counterpart."
     else:
         return
-    warn_of_data(f"{message} {advice}")
+    warn(f"{message} {advice}", DataWarning)
 
 
 class Mapping(NamedTuple):

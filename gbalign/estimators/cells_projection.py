@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from gbalign.estimators.annotated import listing
+from gbalign._messages import listing, warn
 from gbalign.estimators.cells_depth import Depth, Scaling, are_residuals
 from gbalign.estimators.cells_expression import (
     Expression,
@@ -16,7 +16,8 @@ from gbalign.estimators.cells_expression import (
     size_factors,
     totals,
 )
-from gbalign.estimators.cells_input import check_finite, is_lazy, warn_of_data
+from gbalign.estimators.cells_input import check_finite, is_lazy
+from gbalign.exceptions import DataWarning
 
 _BLOCK = 2**24  # values made dense at once
 
@@ -109,7 +110,7 @@ def _check_genes(projection: Projection, found: np.ndarray, expression: Expressi
             f"{listing(expression.genes[:3])}."
         )
     if lacking > 0.1:
-        warn_of_data(f"{problem} They are taken to be at the reference's mean.")
+        warn(f"{problem} They are taken to be at the reference's mean.", DataWarning)
 
 
 def _check_stage(projection: Projection, form: Form) -> None:
@@ -125,9 +126,10 @@ def _check_stage(projection: Projection, form: Form) -> None:
             f"{remedy}"
         )
     if form.stage != "scaled" and not projection.as_is and are_residuals(projection.mean, projection.std):
-        warn_of_data(
+        warn(
             "The reference holds residuals, as after regress_out, and these cells do not, so their "
-            "projection is rough. For an exact one, fit a reference without that step."
+            "projection is rough. For an exact one, fit a reference without that step.",
+            DataWarning,
         )
 
 

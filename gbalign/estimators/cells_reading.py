@@ -8,7 +8,8 @@ import pandas as pd
 from scipy.sparse import issparse
 from sklearn.utils.validation import validate_data
 
-from gbalign.estimators.annotated import is_anndata, listing, obs_column
+from gbalign._messages import listing
+from gbalign.estimators.annotated import is_anndata, obs_column
 from gbalign.estimators.cells_embedder import Embedder, stored_embedding
 from gbalign.estimators.cells_input import (
     Cells,

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gbalign.estimators.annotated import is_anndata, listing, obs_column, representation
+from gbalign._messages import listing
+from gbalign.estimators.annotated import is_anndata, obs_column, representation
 from gbalign.models.latent_quadratic_kernel import LEAST_BANDWIDTH
 
 MAX_RANK = 10_000

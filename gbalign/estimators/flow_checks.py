@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from gbalign._messages import warn
-from gbalign.estimators.annotated import listing
+from gbalign._messages import listing, warn
 from gbalign.estimators.flow_graph import Edges
 from gbalign.estimators.flow_measurements import Moments
 from gbalign.estimators.flow_problem import Standardised

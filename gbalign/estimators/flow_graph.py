@@ -10,7 +10,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from gbalign.estimators.annotated import listing
+from gbalign._messages import listing
 from gbalign.models.max_flow_network import SINK, SOURCE, Network
 
 MOST_EDGES = 5000

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import stats
 from sklearn.utils import check_array
 
-from gbalign.estimators.annotated import listing
+from gbalign._messages import listing
 from gbalign.estimators.flow_graph import Edges
 
 _FALSE_ALARM = 1e-3  # the chance that like meters are taken to differ

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import Bunch
 
+from gbalign._messages import listing
 from gbalign.alignment import shape_space as space
 from gbalign.alignment.shape_analysis import ShapeAnalysis
 from gbalign.alignment.shape_inference import distance_interval
-from gbalign.estimators.annotated import listing
 
 
 def compare(analysis: ShapeAnalysis, ids: pd.Index, groups: Any, pair: Any, level: float) -> Bunch:

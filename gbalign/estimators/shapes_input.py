@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_array, validate_data
 
-from gbalign._messages import warn
+from gbalign._messages import listing, warn
 from gbalign.alignment import shape_space as space
 from gbalign.alignment.shape_imputation import MAX_COORDINATES
-from gbalign.estimators.annotated import listing
 from gbalign.exceptions import DataWarning
 
 # Names such as x1, X_12, LM1x and nasion.x.

@@ -4,12 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gbalign._messages import warn
+from gbalign._messages import listing, warn
 from gbalign.alignment import shape_space as space
 from gbalign.alignment.procrustes import Consensus, Landmarks, align_to, generalised_procrustes
 from gbalign.alignment.shape_analysis import ShapeAnalysis
 from gbalign.alignment.shape_inference import recoloured
-from gbalign.estimators.annotated import listing
 from gbalign.estimators.procrustes_posterior import sample_procrustes
 from gbalign.exceptions import DataWarning
 

@@ -1,6 +1,5 @@
 """Cells in two dimensions, coloured by a name or a number."""
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.lines import Line2D
 from scipy.sparse import issparse
 
+from gbalign._checks import check_count
 from gbalign.alignment.sketch import read_rows
 from gbalign.estimators.annotated import is_anndata, obs_column, representation
 from gbalign.estimators.cells_input import MAX_DIMS, check_finite
@@ -71,9 +71,8 @@ def embedding(
             f"The embedding needs a row for each cell and from 2 to {MAX_DIMS:,} columns; its shape is "
             f"{points.shape}."
         )
-    if not isinstance(max_cells, Integral) or max_cells < 1:
-        raise ValueError(f"max_cells must be an integer of at least 1; got {max_cells!r}.")
-    if color is not None and (not np.iterable(color) or getattr(color, "ndim", 1) != 1):
+    check_count("max_cells", max_cells)
+    if color is not None and (not hasattr(color, "__len__") or getattr(color, "ndim", 1) != 1):
         raise ValueError("color must be the name of an obs column, or a flat array of values.")
     if color is not None and len(color) != len(points):
         raise ValueError(
