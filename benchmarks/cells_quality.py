@@ -53,11 +53,13 @@ def main() -> None:
     rows = []
     for name, cells, batch, types in data_sets():
         scored = subsample(len(cells), SCORED_CELLS)
-        runs = {
-            (method, seed): METHODS[method](cells, batch, seed)[scored]
-            for method, count in SEEDS.items()
-            for seed in range(0 if quick and method == "Scanorama" else count)
-        }
+        runs = {}
+        for method, count in SEEDS.items():
+            if method != "Scanorama":
+                runs |= {(method, seed): METHODS[method](cells, batch, seed)[scored] for seed in range(count)}
+            elif not quick:
+                # Its time grows with the square of the cells, so it aligns only those that are scored.
+                runs[method, 0] = METHODS[method](cells[scored], batch[scored], 0)
         batch, types = batch[scored], types[scored]
         scores = pd.DataFrame(index=pd.MultiIndex.from_tuples(runs))
         scores["mixing"] = [batch_mixing(points, batch, types) for points in runs.values()]

@@ -111,7 +111,12 @@ def align_new(
         elif match := match_batch(cells, prototypes(cells, rng), atlas_cloud(atlas), rng):
             match = rematch(match, cells, prototypes(match.cells, rng), atlas_cloud(atlas))
             groups.append(ClusterGroup(*fit_matched([cells], [match], rng, frozen=atlas), local, first))
-    return max(groups, key=lambda group: group.fit.matched[0], default=None)
+    if len(groups) < 2:
+        return groups[0] if groups else None
+    # A small atlas can be matched as well as the right one, but from further away.
+    best = max(group.fit.matched[0] for group in groups)
+    good = [group for group in groups if group.fit.matched[0] >= 0.7 * best]
+    return min(good, key=lambda group: np.sum(np.mean(group.maps[0].apply(given) - given, axis=0) ** 2))
 
 
 def _linked_by_labels(labels: list[np.ndarray], order: list[int]) -> list[list[int]]:

@@ -11,7 +11,7 @@ from gbalign import GradientBridgedProcrustes, datasets
 from gbalign.alignment import offsets
 from gbalign.alignment.clouds import Cloud, mutual_pairs
 from gbalign.alignment.clusters import assign, cluster, squared_distances
-from gbalign.alignment.integration import integrate
+from gbalign.alignment.integration import align_new, integrate
 from gbalign.alignment.landmarks import excess_variance
 from gbalign.alignment.shrinkage import expansion
 from gbalign.alignment.sketch import Sketch, choose_rows
@@ -127,3 +127,15 @@ def test_a_shrunken_batch_is_widened_and_one_of_a_single_type_is_not(rng):
     np.testing.assert_allclose(np.diag(found.rotation) * shrinkage, 1, atol=0.25)
     single = cells[adata.obs["cell_type"] == "type 0"]
     np.testing.assert_allclose(np.diag(expansion(single, atlas, rng).rotation), 1, atol=0.2)
+
+
+@pytest.mark.parametrize("home", [0, 1])
+def test_a_batch_that_matches_two_atlases_joins_the_nearer(home):
+    cells = datasets.simulated_cells(900, n_batches=1, n_dims=6).obsm["X_true"].reshape(3, 300, 6)
+    places = np.array([np.zeros(6), np.full(6, 40.0)])
+    atlases = [
+        integrate(Sketch([part + place], None), None, local=True, seed=0)[0].atlases[0]
+        for part, place in zip(cells[:2], places, strict=True)
+    ]
+    group = align_new(cells[2] + places[home] + 1, None, atlases, local=True, seed=0)
+    assert group.problem.frozen is atlases[home]
