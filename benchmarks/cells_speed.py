@@ -47,7 +47,7 @@ def measure(method: str, n_cells: int, n_batches: int) -> dict[str, Any]:
     cells, batch, types = simulate(n_cells, n_batches)
     aligned, seconds = timed(lambda: METHODS[method](cells, batch, 0))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
-    rows = subsample(n_cells, 20_000)
+    rows = subsample(n_cells, 50_000)
     return {
         "method": method,
         "cells": f"{n_cells:,}",

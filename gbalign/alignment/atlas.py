@@ -122,7 +122,10 @@ def fit_group(
     prior: Prior,
     noise: Noise | None = None,
 ) -> GroupFit:
-    """Refine first assignments and similarities into the batches' maps. A draw keeps the prior."""
+    """Refine first assignments and similarities into the batches' maps. A draw keeps the prior.
+
+    `assigned` is updated in place, since it is the largest thing that a fit holds.
+    """
     variance, n_dims, n_batches = problem.variance, problem.centres.shape[1], len(problem.cells)
     gaps = squared_distances(problem.centres, problem.centres) / (variance * n_dims)
     maps, fixed = start, problem.reference
@@ -163,15 +166,20 @@ def fit_group(
         expected = np.outer(census.sizes / census.sizes.sum(), pooled)
         surplus = np.log((counts + 0.5) / (expected + 0.5))
         log_prior = np.log(pooled) + surplus - surplus.clip(-_SLACK, _SLACK)
-        cells = [BatchMap.of(maps, b).place(x) for b, x in enumerate(problem.cells)]
-        own_pull = [None if last else leverage(old.memberships, pooled) for old in assigned]
-        assigned = [
-            assign_batch(problem, b, x, centres[b], log_prior[b], own_pull[b]) for b, x in enumerate(cells)
-        ]
+        for b, x in enumerate(problem.cells):
+            own_pull = None if last else leverage(assigned[b].memberships, pooled)
+            assigned[b] = assign_batch(
+                problem, b, BatchMap.of(maps, b).place(x), centres[b], log_prior[b], own_pull
+            )
 
     deviations = [
-        Deviations(x - soft @ centres[b], soft, robust * (1 if noise is None else noise.weights[b]))
-        for b, (x, (soft, robust)) in enumerate(zip(cells, assigned, strict=True))
+        Deviations(
+            BatchMap.of(maps, b).place(x) - soft @ centres[b],
+            soft,
+            soft.argmax(axis=1),
+            robust * (1 if noise is None else noise.weights[b]),
+        )
+        for b, (x, (soft, robust)) in enumerate(zip(problem.cells, assigned, strict=True))
     ]
     frozen = None if problem.frozen is None else problem.frozen.scatter
     stretches, gains, scatter = common_spread(deviations, gaps, variance, problem.reference, frozen)

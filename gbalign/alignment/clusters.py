@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
-from sklearn.cluster import kmeans_plusplus
 
 _CELLS_PER_PROTOTYPE = 5
 _LLOYD_STEPS = 6
@@ -31,18 +30,31 @@ def squared_distances(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
 def spread_out(
     points: np.ndarray, count: int, rng: np.random.Generator, weights: np.ndarray | None = None
 ) -> np.ndarray:
-    """Up to `count` of the points, far from each other."""
+    """Up to `count` of the points, far from each other, by k-means++.
+
+    On sets this small, scikit-learn's spends most of its time on checks: a quarter of a whole fit.
+    """
     if count >= len(points):
         return points
-    seed = int(rng.integers(2**31 - 1))
-    return kmeans_plusplus(points, count, sample_weight=weights, random_state=seed, n_local_trials=1)[0]
+    weights = np.ones(len(points)) if weights is None else weights
+    norms, gaps, chosen = np.einsum("ij,ij->i", points, points), np.full(len(points), np.inf), []
+    totals = weights.cumsum()
+    for chance in rng.random(count):
+        chosen.append(index := totals.searchsorted(chance * totals[-1]))
+        np.minimum(gaps, np.abs(norms + norms[index] - points @ (2 * points[index])), out=gaps)
+        totals = (weights * gaps).cumsum()
+    return points[chosen]
 
 
 def cluster(cells: np.ndarray, centres: np.ndarray, weights: np.ndarray | None = None) -> Clusters:
     """A few k-means steps from `centres`. Empty clusters are dropped, where a library would move them."""
     weights = np.ones(len(cells)) if weights is None else weights
+    # Single precision is enough to choose a cluster, and twice as quick.
+    extended = np.column_stack([cells - cells[0], np.ones(len(cells))]).astype(np.float32)
     for _ in range(_LLOYD_STEPS):
-        members = np.argmax(cells @ centres.T - 0.5 * np.sum(centres**2, axis=1), axis=1)
+        arms = centres - cells[0]
+        planes = np.vstack([arms.T, -0.5 * np.sum(arms**2, axis=1)]).astype(np.float32)
+        members = np.argmax(extended @ planes, axis=1)
         counts = np.bincount(members, weights, len(centres))
         indicator = csr_array((weights, members, np.arange(len(cells) + 1)), shape=(len(cells), len(centres)))
         centres = (indicator.T @ cells)[counts > 0] / counts[counts > 0, None]

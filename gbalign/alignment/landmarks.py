@@ -42,9 +42,8 @@ def weigh(census: Census, gaps: np.ndarray, *, trusted: bool) -> tuple[np.ndarra
     frequency = counts / sizes
     # One pseudo-cell keeps small counts from looking like evidence of absence.
     weights = counts * _gate((counts + 1) / (sizes * np.average(frequency, axis=0, weights=counts) + 1))
-    others = [
-        np.delete(present * (counts + 1) / (sizes * own + 1), b, axis=0) for b, own in enumerate(frequency)
-    ]
+    seen = present * (counts + 1)
+    others = (np.delete(seen / (sizes * own + 1), b, axis=0) for b, own in enumerate(frequency))
     shared = _gate(np.array([ratio.max(axis=0, initial=0) for ratio in others]))
     # A one-batch population spills into the clusters around it, and would drag the other batches there.
     lone = np.max((1 - shared) * counts / (counts + 10), axis=0)

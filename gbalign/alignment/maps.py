@@ -76,8 +76,11 @@ class BatchMap(NamedTuple):
         if chances is not None:
             drawn = (memberships.cumsum(axis=1)[:, :-1] < chances[:, None]).sum(axis=1)
             memberships += np.sqrt(signal) * (np.eye(len(centres))[drawn] - memberships)
-        deviations = (placed - memberships @ centres) @ stretch
-        return memberships @ targets + deviations * (memberships @ gains)[:, None]
+        placed -= memberships @ centres
+        aligned = placed @ stretch
+        aligned *= (memberships @ gains)[:, None]
+        aligned += memberships @ targets
+        return aligned
 
 
 def blend(first: Any, second: Any, share: float) -> Any:
@@ -117,7 +120,8 @@ class Frame(NamedTuple):
 
 def rows_by_batch(codes: np.ndarray) -> dict[int, np.ndarray]:
     """The row numbers of each batch that has any."""
-    order = np.argsort(codes, kind="stable")
+    # Short integers are sorted by radix, in linear time.
+    order = np.argsort(codes.astype(np.int16) if codes.max(initial=0) < 2**15 else codes, kind="stable")
     pieces = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
     return {int(codes[rows[0]]): rows for rows in pieces if len(rows)}
 

@@ -11,6 +11,7 @@ from gbalign.alignment.matching import Match
 from gbalign.alignment.procrustes import Consensus, Similarity, align_to
 
 _CELLS_PER_CLUSTER = 20
+_WITNESSES = 30  # batches in which a counterpart is looked for; all would take quadratic time
 _MIN_VARIANCE = 1e-8  # keeps data without noise finite
 
 
@@ -25,17 +26,17 @@ def fit_matched(
     moved = [match.cells for match in matches]
     cloud, n_dims = pool([match.cloud for match in matches]), moved[0].shape[1]
     if frozen is None:
-        pooled = np.vstack(moved)
+        shape = (sum(map(len, moved)), n_dims)
         # Seeding at prototypes reaches rare populations, and not single outlying cells.
         weights = np.sqrt(np.maximum(cloud.counts - 1, 1e-3))
-        clusters = cluster(
-            pooled, spread_out(cloud.centres, cluster_count(pooled.shape, _CELLS_PER_CLUSTER), rng, weights)
-        )
+        seeds = spread_out(cloud.centres, cluster_count(shape, _CELLS_PER_CLUSTER), rng, weights)
+        clusters = cluster(np.vstack(moved), seeds)
         centres, variance = clusters.centres, max(clusters.spread / n_dims, _MIN_VARIANCE)
-        others = [pool([m.cloud for m in matches if m is not match] or [cloud]) for match in matches]
+        clouds = [match.cloud for match in matches[: _WITNESSES + 1]]
+        others = (pool(clouds[:b] + clouds[b + 1 :] or [cloud]) for b in range(len(matches)))
     else:
         centres, variance = np.vstack([frozen.centres, _strangers(cloud, frozen.centres)]), frozen.variance
-        others = [atlas_cloud(frozen)]
+        others = (atlas_cloud(frozen) for _ in matches)
     problem = Problem(cells, None, centres, np.full(len(centres), -1), variance, reference, frozen)
     fit = _fit(problem, moved, stack([match.similarity for match in matches]), Prior(0.03, 0.1 * variance))
     # Offsets can force a match that the similarity does not support: count only what both bring together.
@@ -96,12 +97,14 @@ def atlas_cloud(atlas: Atlas) -> Cloud:
 
 def _fit(problem: Problem, moved: list[np.ndarray], start: Similarity, prior: Prior) -> GroupFit:
     one_hot = np.eye(len(problem.centres))
-    nearest = [one_hot[squared_distances(cells, problem.centres).argmin(axis=1)] for cells in moved]
-    counts = np.sum([members.sum(axis=0) for members in nearest], axis=0) + 1e-3
+    nearest = [squared_distances(cells, problem.centres).argmin(axis=1) for cells in moved]
+    counts = np.bincount(np.concatenate(nearest), minlength=len(one_hot)) + 1e-3
     if problem.frozen is not None:
         counts[: len(problem.frozen.counts)] += problem.frozen.counts
     assigned = [
-        assign_batch(problem, b, cells, problem.centres, np.log(counts), leverage(nearest[b], counts))
+        assign_batch(
+            problem, b, cells, problem.centres, np.log(counts), leverage(one_hot[nearest[b]], counts)
+        )
         for b, cells in enumerate(moved)
     ]
     return fit_group(problem, assigned, start, prior)

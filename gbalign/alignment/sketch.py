@@ -6,7 +6,7 @@ import numpy as np
 
 from gbalign.alignment.maps import rows_by_batch
 
-_TOTAL, _PER_BATCH = 20_000, (500, 6_000)
+_TOTAL, _PER_BATCH = 30_000, (500, 6_000)
 _PER_LABEL = 30
 
 

@@ -19,6 +19,7 @@ class Deviations(NamedTuple):
 
     values: np.ndarray  # (n_cells, n_dims)
     memberships: np.ndarray  # (n_cells, n_clusters)
+    members: np.ndarray  # (n_cells,) the likeliest cluster
     weights: np.ndarray  # (n_cells,)
 
 
@@ -68,15 +69,17 @@ def _log_radius2(values: np.ndarray, floor: float) -> np.ndarray:
 def _pool(
     batches: list[Deviations], stretches: np.ndarray, say: np.ndarray, floor: float, frozen: Scatter | None
 ) -> Scatter:
-    values = np.vstack([batch.values @ stretch for batch, stretch in zip(batches, stretches, strict=True)])
-    weights = np.concatenate([batch.weights * factor for batch, factor in zip(batches, say, strict=True)])
-    members = np.concatenate([batch.memberships.argmax(axis=1) for batch in batches])
-    memberships = np.vstack([batch.memberships for batch in batches])
-    n_clusters = memberships.shape[1]
-    scaled = values * np.sqrt(weights)[:, None]
+    n_clusters, n_dims = batches[0].memberships.shape[1], stretches.shape[1]
+    hard, soft, radii = np.zeros((3, n_clusters))
+    members = np.concatenate([batch.members for batch in batches])
+    scaled, start = np.empty((len(members), n_dims)), 0
+    for batch, stretch, factor in zip(batches, stretches, say, strict=True):
+        values, weights = batch.values @ stretch, batch.weights * factor
+        hard += np.bincount(batch.members, weights, n_clusters)
+        soft += weights @ batch.memberships
+        radii += (weights * _log_radius2(values, floor)) @ batch.memberships
+        scaled[start : (start := start + len(values))] = values * np.sqrt(weights)[:, None]
     products = np.array([(part := scaled[members == k]).T @ part for k in range(n_clusters)])
-    hard, soft = np.bincount(members, weights, n_clusters), weights @ memberships
-    radii = (weights * _log_radius2(values, floor)) @ memberships
     if frozen is not None:
         known, counts = slice(len(frozen.counts)), _FIXED * frozen.counts
         products[known] += counts[:, None, None] * frozen.covariance
@@ -89,7 +92,7 @@ def _pool(
 def _stretch(batch: Deviations, scatter: Scatter, floor: float, *, contract: bool) -> np.ndarray:
     """The symmetric map that carries the batch's covariance to the common one with the least movement."""
     identity = np.eye(batch.values.shape[1])
-    counts = np.bincount(batch.memberships.argmax(axis=1), batch.weights, len(scatter.counts))
+    counts = np.bincount(batch.members, batch.weights, len(scatter.counts))
     size, n_dims = counts.sum(), len(identity)
     own = (batch.values.T * batch.weights) @ batch.values / size + floor * identity
     target = np.tensordot(counts / size, scatter.covariance, axes=1) + floor * identity

@@ -82,7 +82,10 @@ def test_the_variance_of_offsets_is_told_from_sampling_error(rng, excess):
 
 def test_a_noisier_batch_takes_the_spread_of_the_reference(rng):
     scales = np.array([[1, 1, 1], [2, 1, 0.5]])
-    batches = [Deviations(rng.normal(size=(5000, 3)) * s, np.ones((5000, 1)), np.ones(5000)) for s in scales]
+    batches = [
+        Deviations(rng.normal(size=(5000, 3)) * s, np.ones((5000, 1)), np.zeros(5000, int), np.ones(5000))
+        for s in scales
+    ]
     stretches, gains, _ = common_spread(batches, np.zeros((1, 1)), 1.0, 0, None)
     np.testing.assert_allclose(stretches, [np.diag(1 / s) for s in scales], atol=0.06)
     np.testing.assert_allclose(gains, 1, atol=0.03)
