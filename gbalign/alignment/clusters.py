@@ -49,6 +49,8 @@ def spread_out(
 def cluster(cells: np.ndarray, centres: np.ndarray, weights: np.ndarray | None = None) -> Clusters:
     """A few k-means steps from `centres`. Empty clusters are dropped, where a library would move them."""
     weights = np.ones(len(cells)) if weights is None else weights
+    # Two equal centres would share out their cells by rounding error, which differs between machines.
+    centres = np.array(list({centre.tobytes(): centre for centre in centres}.values()))
     # Single precision is enough to choose a cluster, and twice as quick.
     extended = np.column_stack([cells - cells[0], np.ones(len(cells))]).astype(np.float32)
     for _ in range(_LLOYD_STEPS):

@@ -37,6 +37,12 @@ def test_clusters_agree_with_scikit_learn_and_an_empty_one_is_dropped(rng):
     np.testing.assert_array_equal(found.members, expected.labels_)
 
 
+def test_a_repeated_centre_does_not_split_its_cluster(rng):
+    cells = rng.normal(size=(200, 50))
+    once, twice = cluster(cells, cells[:17]), cluster(cells, np.tile(cells[:17], (2, 1)))
+    np.testing.assert_array_equal(twice.members, once.members)
+
+
 def test_a_far_cell_is_shared_between_clusters_and_a_near_one_is_not():
     centres, cells = np.array([[0.0, 0], [6, 0]]), np.array([[2.0, 0], [2, 100]])
     memberships, nearest = assign(cells, centres, np.zeros(2), 1.0)
