@@ -6,10 +6,9 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from gbalign.alignment.atlas import Atlas
-from gbalign.alignment.clusters import prototypes
 from gbalign.alignment.groups import ClusterGroup, Group, PairedGroup
 from gbalign.alignment.maps import BatchMap
-from gbalign.alignment.matching import match_batch, match_batches, rematch
+from gbalign.alignment.matching import match_batches, match_new
 from gbalign.alignment.procrustes import Landmarks
 from gbalign.alignment.seeding import atlas_cloud, fit_labelled, fit_matched
 from gbalign.alignment.shrinkage import expansion
@@ -108,8 +107,7 @@ def align_new(
         if codes is not None and (known := np.isin(codes[0], atlas.labels[atlas.labels >= 0])).any():
             fit = fit_labelled([cells], [np.where(known, codes[0], -1)], rng, subdivide=local, frozen=atlas)
             groups.append(ClusterGroup(*fit, local, first))
-        elif match := match_batch(cells, prototypes(cells, rng), atlas_cloud(atlas), rng):
-            match = rematch(match, cells, prototypes(match.cells, rng), atlas_cloud(atlas))
+        elif match := match_new(cells, atlas_cloud(atlas), rng):
             groups.append(ClusterGroup(*fit_matched([cells], [match], rng, frozen=atlas), local, first))
     if len(groups) < 2:
         return groups[0] if groups else None

@@ -16,6 +16,7 @@ from gbalign.alignment.procrustes import Consensus, Landmarks, Similarity, align
 _MAX_REFERENCE = 200  # prototypes; this bounds the cost of a batch, however many came before
 _ORDERED = 8  # batches, after which the reference has most populations and the order no longer matters
 _PARTNERS = 6  # batches that each one is compared with in the second pass
+_TILINGS = 5  # of a new batch
 # The field's squared length, in squared cell radii, and the discount on the batch's heading.
 _WARP_STEPS = ((4.0, 0.8), (3.5, 0.8), (3.0, 0.8), (2.6, 0.0), (2.3, 0.0), (2.0, 0.0))
 _WARP_STIFFNESS = (0.5, 0.1)  # in few dimensions, and in many
@@ -60,7 +61,7 @@ def _grow(
                 joined = np.vstack([tilings[b].centres for b in group])
                 untried = [b for _, b in sorted((_median_gap(tilings[b], joined), b) for b in untried)]
             batch = untried.pop(0)
-            if found := match_batch(batches[batch], tilings[batch], reference, rng):
+            if found := _match_batch(batches[batch], tilings[batch], reference, rng):
                 group[batch] = found
                 reference = merge_down(pool([reference, found.cloud]), _MAX_REFERENCE, rng)
                 reference = reference._replace(spread=np.median([m.cloud.spread for m in group.values()]))
@@ -68,7 +69,24 @@ def _grow(
     return group
 
 
-def match_batch(
+def match_new(cells: np.ndarray, reference: Cloud, rng: np.random.Generator) -> Match | None:
+    """Roughly align a new batch, or return None if it has nothing in common with `reference`.
+
+    One tiling can pair a population wrongly, and no other batch follows to mend that. So several vote.
+    """
+    matches = [
+        _rematch(match, cells, prototypes(match.cells, rng), reference)
+        for _ in range(_TILINGS)
+        if (match := _match_batch(cells, prototypes(cells, rng), reference, rng))
+    ]
+    if len(matches) < _TILINGS / 2:
+        return None
+    moved = np.median([match.cells for match in matches], axis=0)
+    typical = min(matches, key=lambda match: np.sum((match.cells - moved) ** 2))
+    return typical._replace(cells=moved, cloud=_cloud(prototypes(moved, rng)))
+
+
+def _match_batch(
     cells: np.ndarray, tiling: Clusters, reference: Cloud, rng: np.random.Generator
 ) -> Match | None:
     """Roughly align one batch to `reference`, or return None if they have nothing in common."""
@@ -83,7 +101,7 @@ def match_batch(
     return None
 
 
-def rematch(match: Match, cells: np.ndarray, tiling: Clusters, reference: Cloud) -> Match:
+def _rematch(match: Match, cells: np.ndarray, tiling: Clusters, reference: Cloud) -> Match:
     """Warp a match further. A fresh `tiling` of its moved cells frees populations that stuck half-way."""
     radius2 = max((tiling.spread + reference.spread) / 2, 1e-6)
     return _warp_match(match._replace(cloud=_cloud(tiling)), cells, tiling.members, reference, radius2)
@@ -97,7 +115,7 @@ def _second_pass(
     clouds = [_cloud(tiling) for tiling in tilings]
     for index, batch in enumerate(order[1:], 1):
         partners = [clouds[0], *(clouds[index + 1 :] + clouds[1:index])[: _PARTNERS - 1]]
-        group[batch] = rematch(group[batch], batches[batch], tilings[index], pool(partners))
+        group[batch] = _rematch(group[batch], batches[batch], tilings[index], pool(partners))
         clouds[index] = group[batch].cloud
     return group
 
