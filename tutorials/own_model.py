@@ -5,8 +5,8 @@ width, the amounts are what an analyst would compute: the non-negative least-squ
 closed form, and a compound that is absent often puts it on a constraint.
 """
 
-# %% Simulate a spectrum in which four of the six compounds are absent. Too much background has been subtracted,
-# so ordinary least squares would give those compounds negative amounts.
+# %% Simulate a spectrum in which four of the six compounds are absent. Too much background has been
+# subtracted, so ordinary least squares would give those compounds negative amounts.
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np

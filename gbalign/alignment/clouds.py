@@ -89,7 +89,12 @@ def overlap(own: Cloud, other: Cloud, reaches2: tuple[float, ...]) -> float:
     return (0.75 * max(scores) + 0.25 * min(scores)) / len(reaches2)
 
 
-def share_near(own: Cloud, other: Cloud) -> float:
-    """The share of one cloud's cells that lie within reach of the other's."""
-    gaps = squared_distances(own.centres, other.centres).min(axis=1)
-    return float(np.average(gaps <= 2 * max(own.spread, other.spread, 1e-6), weights=own.counts))
+def share_near(own: Cloud, other: Cloud, *, unbiased: bool = False) -> float:
+    """The share of one cloud's cells that lie within reach of the other's.
+
+    `unbiased` takes off each gap what sampling adds to it, which is much for prototypes of few cells.
+    """
+    gaps, radius2 = squared_distances(own.centres, other.centres), max(own.spread, other.spread, 1e-6)
+    if unbiased:
+        gaps -= radius2 * (1 / np.maximum(own.counts, 1)[:, None] + 1 / np.maximum(other.counts, 1))
+    return float(np.average(gaps.min(axis=1) <= 2 * radius2, weights=own.counts))

@@ -40,7 +40,9 @@ def fit_matched(
     problem = Problem(cells, None, centres, np.full(len(centres), -1), variance, reference, frozen)
     fit = _fit(problem, moved, stack([match.similarity for match in matches]), Prior(0.03, 0.1 * variance))
     # Offsets can force a match that the similarity does not support: count only what both bring together.
-    near = [share_near(match.placed, rest) for match, rest in zip(matches, others, strict=True)]
+    near = [
+        share_near(match.placed, rest, unbiased=True) for match, rest in zip(matches, others, strict=True)
+    ]
     return problem, fit._replace(matched=np.minimum(fit.matched, near))
 
 

@@ -59,6 +59,13 @@ def test_the_summary_reports_the_known_map():
     assert table["share_matched"].min() > 0.9
 
 
+@pytest.mark.parametrize("seed", range(1, 9))
+def test_the_same_populations_count_as_matched_whatever_the_seed(seed):
+    X, _, batch = two_views(turn(20))
+    table = GradientBridgedProcrustes(reference="first", random_state=seed).fit(X, batch=batch).summary()
+    assert table["share_matched"].min() > 0.9
+
+
 def test_paired_batches_agree_with_scipy():
     X, _, batch = two_views(ANY_AXES, noise=1.0)
     model = GradientBridgedProcrustes(matching="paired", reference="first").fit(X, batch=batch)
