@@ -102,7 +102,12 @@ def generalised_procrustes(
     consensus = _average(centred, maps)
     for _ in range(max_iter):
         maps = _align(centred, consensus, scaling, reflection)
-        maps = rescaled(maps, 1 / geometric_mean(maps.scale))
+        factor = 1 / geometric_mean(maps.scale)
+        maps = rescaled(maps, factor)
+        if translation and present.any():
+            # Grow about the middle. About the origin, any offset would compound from step to step.
+            middle = consensus.points[present].mean(axis=0)
+            maps = maps._replace(shift=maps.shift + (1 - 1 / factor) * middle)
         previous, consensus = consensus, _average(centred, maps)
         points = consensus.points[present]
         size = np.linalg.norm(points - points[:1])

@@ -114,3 +114,11 @@ def test_the_consensus_is_a_weighted_mean():
     found = average(Landmarks(points, weights, np.zeros(3)), Similarity.identity(3, 2)).points
     expected = [np.average(points[:, k], axis=0, weights=weights[:, k]) for k in range(1, 5)]
     np.testing.assert_allclose(found, [[0, 0], *expected])
+
+
+def test_a_batch_with_no_best_scale_does_not_send_the_consensus_away():
+    line = np.array([0.0, 1.0, 3.0])[:, None]
+    points = np.stack([line, 1.1 * line, -0.9 * line]) + 5
+    _, consensus = solve(unweighted(points), reflection=False)
+    assert consensus.points.mean() == pytest.approx(points.mean(), rel=0.5)
+    assert np.corrcoef(consensus.points[:, 0], line[:, 0])[0, 1] == pytest.approx(1)
