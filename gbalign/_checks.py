@@ -36,3 +36,25 @@ def draw_seed(random_state: Any) -> int:
         raise ValueError(
             f"random_state must be an integer from 0 to 2**32 - 1, a generator or None; got {random_state!r}."
         ) from error
+
+
+def check_sampling(n_draws: Any, n_chains: Any, method: Any, *own_methods: str) -> None:
+    """Refuse bad arguments of `sample_posterior`."""
+    check_choice("method", method, ("auto", *own_methods, "nuts", "laplace", "variational"))
+    check_count("n_draws", n_draws)
+    check_count("n_chains", n_chains)
+
+
+def checked_strength(name: str, value: Any) -> float | None:
+    """The strength of a bridge or a barrier as a number, or None for "auto"."""
+    if isinstance(value, str) and value == "auto":
+        return None
+    if not isinstance(value, Real) or isinstance(value, bool) or not 0 < float(value) < np.inf:
+        raise ValueError(f"{name} must be 'auto' or a finite positive number; got {value!r}.")
+    return float(value)
+
+
+def check_level(level: Any) -> None:
+    """Refuse a credible level that is not a probability."""
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.9; got {level!r}.")

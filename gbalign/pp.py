@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from gbalign._annotated import is_anndata
 from gbalign._messages import listing
 from gbalign._version import __version__
-from gbalign.estimators.annotated import is_anndata
-from gbalign.estimators.cells import GradientBridgedProcrustes
-from gbalign.estimators.cells_input import flat_name
+from gbalign.cells.estimator import GradientBridgedProcrustes
+from gbalign.cells.inputs.checks import flat_name
 
 if TYPE_CHECKING:
     from anndata import AnnData

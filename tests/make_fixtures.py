@@ -12,6 +12,7 @@ import re
 from pathlib import Path
 
 import anndata
+import joblib
 import numpy as np
 import pandas as pd
 from sklearn.decomposition import PCA
@@ -152,6 +153,7 @@ def write_saved():
     integrated(inputs).write_h5ad(folder / "integrated.h5ad")
     for kind, model in models.items():
         model.save(folder / f"{kind}.gbalign")
+        joblib.dump(model, folder / f"{kind}.joblib", compress=True)
         np.savez_compressed(folder / f"{kind}.npz", **results(kind, model, inputs))
 
 

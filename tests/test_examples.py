@@ -137,10 +137,12 @@ def test_a_tutorial_runs_and_is_in_the_manual(tutorial, folder):
     assert name(tutorial) in (ROOT / "docs/tutorials.md").read_text("utf-8")
 
 
-def test_the_warnings_page_quotes_real_messages():
+def test_the_reference_pages_quote_real_messages():
     source = "".join(path.read_text("utf-8") for path in (ROOT / "gbalign").rglob("*.py"))
     source = re.sub(r'"\n +f?"', "", source)
-    quoted = re.findall(r"^\| `(.+?)` \|", (ROOT / "docs/warnings.md").read_text("utf-8"), re.MULTILINE)
+    pages = (page.read_text("utf-8") for page in (ROOT / "docs/reference").glob("*.md"))
+    tables = "".join(text.partition("\n## Warnings")[2].partition("\n## ")[0] for text in pages)
+    quoted = re.findall(r"^\| `(.+?)` \|", tables, re.MULTILINE)
     assert quoted
     assert [
         text for text in quoted if not re.search(".+".join(map(re.escape, text.split("..."))), source)

@@ -13,11 +13,16 @@ LAYERS = [
     {"__main__"},
     {"cli"},
     {"pp", "pl", "datasets"},
-    {"estimators"},
-    {"alignment", "models", "io", "metrics"},
-    {"engine"},
+    {"_loading"},
+    {"cells"},
+    {"shapes", "flow", "classifier"},
+    {"procrustes"},
+    {"_estimator"},
+    {"engine", "io", "metrics", "_legacy"},
+    {"_annotated", "_distances", "_threads"},
     {"exceptions", "_checks", "_messages", "_version"},
 ]
+FEATURES = ("cells", "shapes", "flow", "classifier")
 DEPTH = {package: depth for depth, layer in enumerate(LAYERS) for package in layer}
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -66,6 +71,24 @@ def test_imports_point_down_the_layers(graph):
     assert [module for module, targets in graph.items() if "gbalign" in targets] == []
 
 
+def test_features_meet_only_where_cells_are_classified(graph):
+    pairs = {
+        (package(module), package(target)) for module in graph for target in graph[module] & FILES.keys()
+    }
+    assert {pair for pair in pairs if len(set(pair) & set(FEATURES)) == 2} <= {("cells", "classifier")}
+
+
+@pytest.mark.parametrize("feature", FEATURES)
+def test_a_feature_has_one_name_everywhere(feature):
+    assert {
+        f"gbalign.{feature}.estimator",
+        f"gbalign.{feature}.model",
+        f"gbalign.pl._{feature}",
+    } <= FILES.keys()
+    assert (ROOT / "tests" / feature).is_dir()
+    assert (ROOT / "benchmarks" / feature).is_dir()
+
+
 def test_imports_form_no_cycle(graph):
     assert set(TopologicalSorter(graph).static_order()) >= FILES.keys()
 
@@ -73,8 +96,8 @@ def test_imports_form_no_cycle(graph):
 @pytest.mark.parametrize(
     ("packages", "libraries"),
     [
-        ({"alignment", "io", "metrics"}, {"jax", "numpyro", "gbalign.engine"}),
-        ({"alignment", "models", "engine"}, {"anndata", "scanpy", "matplotlib"}),
+        ({"io", "metrics", "_legacy"}, {"jax", "numpyro", "gbalign.engine"}),
+        ({"procrustes", "engine", "shapes", "flow", "classifier"}, {"anndata", "scanpy", "matplotlib"}),
         (DEPTH.keys(), {"benchmarks", "data_scripts", "tests", "harmonypy"}),
     ],
 )

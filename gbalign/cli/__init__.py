@@ -1,6 +1,7 @@
 """The ``gbalign`` command."""
 
 import argparse
+import pkgutil
 import sys
 import warnings
 from collections.abc import Sequence
@@ -11,8 +12,6 @@ from gbalign._version import __version__
 
 __all__ = ["main"]
 
-_COMMANDS = ("demo", "integrate", "shapes")
-
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status."""
@@ -21,9 +20,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"gbalign {__version__}")
     commands = parser.add_subparsers(title="commands", dest="command", required=True)
-    for name in _COMMANDS:
-        command = import_module(f"gbalign.cli._{name}")
-        subparser = commands.add_parser(name, help=command.__doc__, description=command.__doc__)
+    modules = [import_module(f"{__name__}.{module.name}") for module in pkgutil.iter_modules(__path__)]
+    for command in (module for module in modules if hasattr(module, "COMMAND")):
+        subparser = commands.add_parser(command.COMMAND, help=command.__doc__, description=command.__doc__)
         command.add_arguments(subparser)
         subparser.set_defaults(run=command.run)
     arguments = parser.parse_args(argv)

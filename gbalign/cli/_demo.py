@@ -6,6 +6,8 @@ from pathlib import Path
 from gbalign.cli._outputs import check_outputs
 from gbalign.cli._pictures import check_picture_name, integration_figure, save_figure
 
+COMMAND = "demo"
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(

@@ -29,7 +29,7 @@ def integration_figure(
     """The cells before and after, in a row for each of `colours`. The uncertainty takes the third panel."""
     from matplotlib.figure import Figure
 
-    from gbalign.pl._embedding import embedding, make_room_for_legends
+    from gbalign.pl._cells import embedding, make_room_for_legends
 
     panels = [
         (f"{when}, by {name}", cells, values)

@@ -24,6 +24,8 @@ _AS_OPTIONS = {
     r"(?<=\s)(missing|format|encoding|decimal)=": r"--\1=",
 }
 
+COMMAND = "shapes"
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the options of ``gbalign shapes``."""
@@ -126,8 +128,8 @@ def _code(text: str) -> Any:
 
 
 def _check_files(arguments: argparse.Namespace) -> None:
-    from gbalign.io._landmarks import landmark_files
-    from gbalign.io._write_landmarks import output_format
+    from gbalign.io.landmarks.reading import landmark_files
+    from gbalign.io.landmarks.writing import output_format
 
     inputs = [*landmark_files(arguments.input), *filter(None, [arguments.sliders])]
     check_outputs(
@@ -139,7 +141,7 @@ def _check_files(arguments: argparse.Namespace) -> None:
 
 
 def _sliders(arguments: argparse.Namespace, specimens: "Specimens") -> "np.ndarray | None":
-    from gbalign.io._sliders import read_sliders
+    from gbalign.io.landmarks.sliders import read_sliders
 
     if arguments.sliders is not None:
         return read_sliders(arguments.sliders, specimens.coordinates.shape[1])

@@ -14,7 +14,7 @@ from gbalign._version import __version__
 from gbalign.exceptions import FileFormatError
 from gbalign.io._atomic import atomic_path
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MANIFEST = "manifest.json"
 
 
@@ -35,7 +35,7 @@ def write_archive(path: str | os.PathLike[str], content: dict[str, Any]) -> None
 
 
 def read_archive(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """Return what `write_archive` stored."""
+    """Return what `write_archive` stored. Content of an earlier format also has its "format_version"."""
     with open(path, "rb") as file:  # noqa: PTH123 (a missing file keeps its own error)
         try:
             with zipfile.ZipFile(file) as archive:
@@ -43,7 +43,8 @@ def read_archive(path: str | os.PathLike[str]) -> dict[str, Any]:
                 if manifest["format"] != "gbalign":
                     raise ValueError("another program wrote it")
                 if manifest["format_version"] <= FORMAT_VERSION:
-                    return dict(_decode(manifest["content"], archive))
+                    content, version = dict(_decode(manifest["content"], archive)), manifest["format_version"]
+                    return content if version == FORMAT_VERSION else content | {"format_version": version}
         except (
             zipfile.BadZipFile,
             LookupError,
@@ -56,10 +57,14 @@ def read_archive(path: str | os.PathLike[str]) -> dict[str, Any]:
             tokenize.TokenError,
         ) as error:
             raise damaged(path, error) from error
-    raise FileFormatError(
-        f"{path} has format version {manifest['format_version']}, from a newer gbalign "
-        f"({manifest.get('written_by')}); gbalign {__version__} reads up to version {FORMAT_VERSION}. "
-        "Upgrade gbalign to open it."
+    raise too_new(path, manifest["format_version"], f" ({manifest.get('written_by')})")
+
+
+def too_new(what: object, version: int, release: str = "") -> FileFormatError:
+    """The error for a model from a later release."""
+    return FileFormatError(
+        f"{what} has format version {version}, from a newer gbalign{release}; gbalign {__version__} reads "
+        f"up to version {FORMAT_VERSION}. Upgrade gbalign to open it."
     )
 
 

@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_array, check_consistent_length, check_is_fitted
 
+from gbalign._annotated import is_anndata
 from gbalign._messages import listing
-from gbalign.estimators.annotated import is_anndata
-from gbalign.estimators.classifier import LatentQuadraticClassifier
-from gbalign.estimators.classifier_input import read_query
+from gbalign.classifier.estimator import LatentQuadraticClassifier
+from gbalign.classifier.inputs import read_query
 from gbalign.pl._style import axes_or_new, palette, plain
 
 _POINTS = 300

@@ -10,11 +10,10 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection
 from scipy import stats
 from sklearn.utils.validation import check_is_fitted
 
-from gbalign._checks import check_choice, check_positive
-from gbalign.estimators.base import check_level
-from gbalign.estimators.shapes import ShapeAligner
-from gbalign.estimators.shapes_groups import group_labels
+from gbalign._checks import check_choice, check_level, check_positive
 from gbalign.pl._style import axes_or_new, palette, plain
+from gbalign.shapes.estimator import ShapeAligner
+from gbalign.shapes.statistics import group_labels
 
 _PLANES = {"xy": [0, 1], "xz": [0, 2], "yz": [1, 2]}
 _MOST_POINTS = 50_000

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.shapes_simulation import simulated
+from benchmarks.shapes.simulation import simulated
 from gbalign import ShapeAligner
 from gbalign.cli import main
 from gbalign.io import read_landmarks, write_landmarks

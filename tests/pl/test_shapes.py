@@ -5,7 +5,7 @@ import pytest
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
-from benchmarks.shapes_simulation import simulated, turned_to, with_gaps
+from benchmarks.shapes.simulation import simulated, turned_to, with_gaps
 from gbalign import ShapeAligner, pl
 
 GROUPS = ["$a_{", "_b"] * 10

@@ -1,1 +1,0 @@
-"""Internal: matching, landmarks, similarity maps and local offsets, in NumPy."""

@@ -1,0 +1,1 @@
+"""Check what users pass, and turn an AnnData into an embedding."""

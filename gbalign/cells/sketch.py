@@ -1,0 +1,51 @@
+"""Choose the cells that a fit learns from, in an order that the input's order does not affect."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gbalign.cells.maps import rows_by_batch
+
+_TOTAL, _PER_BATCH = 30_000, (500, 6_000)
+_PER_LABEL = 30
+
+
+class Sketch(NamedTuple):
+    """Some cells of each batch."""
+
+    cells: list[np.ndarray]
+    labels: list[np.ndarray] | None  # codes, -1 where missing
+
+
+def cells_per_batch(n_batches: int) -> int:
+    """How many cells of each batch a fit takes. More would barely sharpen the landmarks."""
+    return int(np.clip(_TOTAL // n_batches, *_PER_BATCH))
+
+
+def choose_rows(codes: np.ndarray, labels: np.ndarray | None, limit: int, seed: int) -> dict[int, np.ndarray]:
+    """Up to `limit` rows of each batch, and a few more where a label is rare."""
+    chosen = {}
+    for code, rows in rows_by_batch(codes).items():
+        if len(rows) > limit:
+            # Each batch starts the stream afresh, so that no batch affects another's choice.
+            rows = np.random.default_rng(seed).permutation(rows)
+            rare = (
+                [] if labels is None else [rows[i[:_PER_LABEL]] for i in rows_by_batch(labels[rows]).values()]
+            )
+            rows = np.unique(np.concatenate([rows[:limit], *rare]))
+        chosen[code] = rows
+    return chosen
+
+
+def read_rows(data: Any, rows: list[np.ndarray]) -> list[np.ndarray]:
+    """Those rows of an array, which may be lazy: it is read once, in order."""
+    wanted = np.sort(np.concatenate(rows))
+    block = np.asarray(data[wanted], dtype=np.float64)
+    return [block[np.searchsorted(wanted, part)] for part in rows]
+
+
+def sort_cells(sketch: Sketch) -> Sketch:
+    """The same sketch with each batch's cells sorted by position."""
+    orders = [np.lexsort(cells[:, :3].T[::-1]) for cells in sketch.cells]
+    labels = sketch.labels and [codes[order] for codes, order in zip(sketch.labels, orders, strict=True)]
+    return Sketch([cells[order] for cells, order in zip(sketch.cells, orders, strict=True)], labels)

@@ -1,1 +1,0 @@
-"""Internal: the scikit-learn estimators. Import them from ``gbalign``."""

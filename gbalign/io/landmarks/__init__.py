@@ -1,0 +1,1 @@
+"""Landmark files: a module for each format, behind `reading` and `writing`."""

@@ -1,0 +1,1 @@
+"""Network files, and the flows measured on their edges."""
