@@ -12,13 +12,13 @@ from sklearn.utils.validation import check_is_fitted
 from gbalign._annotated import is_anndata, obs_column
 from gbalign._checks import check_choice, check_count
 from gbalign._estimator import BridgedEstimator, Seed, transforms_fitted_data
+from gbalign._threads import within_n_jobs
 from gbalign.cells import results
+from gbalign.cells.annotation import Annotator
 from gbalign.cells.fitting import choose_by_nmi, fit_reference, keep
 from gbalign.cells.inputs.checks import Cells, as_labels, plain_name, recode
 from gbalign.cells.inputs.embedder import Embedder
-from gbalign.cells.inputs.expression import Expression
-from gbalign.cells.inputs.projection import correct
-from gbalign.cells.inputs.reading import read_later, read_training
+from gbalign.cells.inputs.reading import expression_corrector, read_later, read_training
 from gbalign.cells.integration import Part
 from gbalign.cells.mapping import Mapping, Reference
 from gbalign.cells.storage import cells_from_state, plain, reference_from_state
@@ -45,9 +45,15 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
     use_rep : str, optional
         The ``obsm`` key of the embedding, or ``"X"``. By default the stored PCA, or else one that is
         computed without changing the AnnData.
+    n_pcs : int, optional
+        Use only the embedding's first `n_pcs` columns, or compute that many components in place of 50.
+    layer : str, optional
+        Compute the PCA from this layer, in place of ``X`` and of a stored PCA.
+    gene_key : str, optional
+        The ``var`` column of gene names, by which a query's genes are found. By default ``var_names``.
     label_key : str, optional
-        The ``obs`` column of cell types; arrays pass ``y``. Only ``matching="labels"``,
-        ``point_estimate="nmi"`` and `score` read labels.
+        The ``obs`` column of cell types; arrays pass ``y``. They teach `annotate`, and `score` reads them.
+        The alignment uses them only under ``matching="labels"`` or ``point_estimate="nmi"``.
     matching : {"clusters", "labels", "paired"}, default="clusters"
         How cells correspond: found without labels; by their labels, some of which may be missing; or
         row by row. Batches that each have a PCA of their own need one of the last two.
@@ -62,6 +68,8 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
     calibrate : bool, default=True
         If False, `sample_posterior` draws from the density as the paper prints it. That needs
         ``matching="paired"``.
+    n_jobs : int, optional
+        The number of threads, or -1 for all cores. By default, as many as NumPy uses.
     random_state : int, RandomState, Generator or None, default=0
         Seeds the clustering and, by default, the draws.
 
@@ -101,6 +109,9 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
         batch_key: str | list[str] = "batch",
         *,
         use_rep: str | None = None,
+        n_pcs: int | None = None,
+        layer: str | None = None,
+        gene_key: str | None = None,
         label_key: str | None = None,
         matching: str = "clusters",
         local_correction: bool = True,
@@ -108,10 +119,14 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
         point_estimate: str = "mode",
         bridge_strength: float | str = "auto",
         calibrate: bool = True,
+        n_jobs: int | None = None,
         random_state: Seed = 0,
     ) -> None:
         self.batch_key = batch_key
         self.use_rep = use_rep
+        self.n_pcs = n_pcs
+        self.layer = layer
+        self.gene_key = gene_key
         self.label_key = label_key
         self.matching = matching
         self.local_correction = local_correction
@@ -119,8 +134,10 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
         self.point_estimate = point_estimate
         self.bridge_strength = bridge_strength
         self.calibrate = calibrate
+        self.n_jobs = n_jobs
         self.random_state = random_state
 
+    @within_n_jobs
     def fit(self, X: Any, y: Any = None, *, batch: Any = None) -> Self:
         """Learn each batch's map. Large batches are learned from a random sketch.
 
@@ -151,6 +168,7 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
             raise
         self._cells: Cells | None = keep(cells)
         self._parts: list[Part] | None = parts
+        self._annotator: Annotator | None = None
         return self
 
     def transform(self, X: Any = None, *, batch: Any = None, y: Any = None) -> Any:
@@ -177,6 +195,26 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
         """`fit`, then `transform` the same cells."""
         return self.fit(X, y, batch=batch)._aligned(None, None, None)
 
+    @within_n_jobs
+    def annotate(self, query: Any = None, *, batch: Any = None) -> pd.DataFrame:
+        """Give cells the reference's cell types. `query` and `batch` are as `X` and `batch` in `transform`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed as the cells are. ``label`` is the most probable of the reference's types, and
+            ``probability`` the chance that it is right if the cell is of one of them. ``novelty`` runs from
+            0 to 1: above 0.5 the cell is unlike the reference's, and its label is not to be trusted.
+        """
+        check_is_fitted(self)
+        if (annotator := self._trained_annotator()) is None:
+            raise ValueError(
+                "annotate needs the reference's cell types. Fit again with label_key, or with y."
+            )
+        cells = self._read(query, None, batch)
+        return annotator.annotate(self._map(cells).aligned(), cells.row_names)
+
+    @within_n_jobs
     def sample_aligned(
         self, n_draws: int = 100, *, X: Any = None, batch: Any = None, random_state: Seed = None
     ) -> Iterator[Any]:
@@ -189,6 +227,7 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
         aligned = mapping.aligned()
         return (aligned + error for error in mapping.errors(n_draws, seed))
 
+    @within_n_jobs
     def uncertainty(
         self, X: Any = None, *, batch: Any = None, n_draws: int = 30, random_state: Seed = None
     ) -> np.ndarray:
@@ -204,6 +243,7 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
             sum(np.asarray((error**2).sum(axis=1), dtype=np.float64) for error in errors) / n_draws
         )
 
+    @within_n_jobs
     def sample_posterior(
         self, n_draws: int = 500, *, n_chains: int = 4, method: str = "auto", random_state: Seed = None
     ) -> "xr.DataTree":
@@ -248,6 +288,7 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
         check_is_fitted(self)
         return results.summary(self._reference)
 
+    @within_n_jobs
     def score(self, X: Any = None, y: Any = None, *, batch: Any = None) -> float:
         """How well cells are integrated, from 0 to 1: the mean of batch mixing and of structure kept.
 
@@ -260,8 +301,9 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
         cells = self._read(X, y, batch, labelled=True)
         return results.score(self._map(cells), cells.labels, self._reference.seed)
 
+    @within_n_jobs
     def corrected_expression(self, adata: Any, *, batch: Any = None) -> Any:
-        """``adata.X`` with the batch correction carried back to the genes through the PCA loadings.
+        """``adata.X``, or `layer`, with the batch correction carried to the genes by the PCA loadings.
 
         Use it to look at genes, and not to test for differential expression: corrected values are not
         independent measurements, and a condition that coincides with a batch is removed with it. Test on
@@ -270,17 +312,12 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
         Returns
         -------
         ndarray or CSR matrix of shape (n_cells, n_genes)
-            In the units of ``adata.X``. Genes outside the PCA are unchanged.
+            In the input's units. Genes outside the PCA are unchanged.
         """
         check_is_fitted(self)
-        if not is_anndata(adata) or self._embedder is None:
-            raise ValueError("Corrected expression needs genes: fit on an AnnData, and pass an AnnData.")
-        expression, projection = (
-            Expression.of(adata),
-            self._embedder.require_projection("Corrected expression"),
-        )
+        correct = expression_corrector(self, self._embedder, adata)
         mapping = self._map(self._read(adata, None, batch))
-        return correct(projection, expression, np.asarray(mapping.aligned() - mapping.embedding))
+        return correct(np.asarray(mapping.aligned() - mapping.embedding))
 
     def _check_options(self) -> None:
         check_choice("matching", self.matching, ("clusters", "labels", "paired"))
@@ -303,6 +340,7 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
             cells._replace(labels=as_labels(y, len(cells.embedding))) if labelled and y is not None else cells
         )
 
+    @within_n_jobs
     def _aligned(self, X: Any, y: Any, batch: Any) -> Any:
         cells = self._read(X, y, batch)
         aligned = self._map(cells).aligned()
@@ -323,6 +361,14 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
         labels = None if names is None or cells.labels is None else recode(cells.labels, names)
         return self._reference.map(cells.embedding, cells.batches, labels, self._parts if redraw else [])
 
+    def _trained_annotator(self) -> Annotator | None:
+        """The annotator, if there were labels. It is trained on first use, so that `fit` is not slowed."""
+        cells = self._cells
+        if self._annotator is None and cells is not None and cells.labels is not None and cells.labels.names:
+            aligned = self._map(cells).aligned()
+            self._annotator = Annotator.fit(aligned, cells.labels, cells.batches.codes, self._reference.seed)
+        return self._annotator
+
     def _adopt(self, reference: Reference) -> None:
         self._reference = reference
         self.batches_ = np.fromiter(reference.batch_names, dtype=object)
@@ -336,10 +382,13 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
             options["reference"] = plain_name(self.reference)
         return options
 
+    @within_n_jobs
     def _state(self) -> dict[str, Any]:
+        annotator = self._trained_annotator()
         return {
             "reference": plain(self._reference),
             "embedder": self._embedder and self._embedder.state(),
+            "annotator": annotator and annotator.state(),
             "bridge_strength": self.bridge_strength_,
             "feature_names": getattr(self, "feature_names_in_", None),
         }
@@ -350,6 +399,7 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
     def _set_state(self, state: dict[str, Any]) -> None:
         self._adopt(reference_from_state(state["reference"]))
         self._embedder = state["embedder"] and Embedder.from_state(state["embedder"])
+        self._annotator = state["annotator"] and Annotator.from_state(state["annotator"])
         self.bridge_strength_, self._cells, self._parts = state["bridge_strength"], None, None
         if cells := state.get("cells"):
             self._cells = cells_from_state(cells)

@@ -1,6 +1,8 @@
 """Read an AnnData, a DataFrame or an array as cells, under the options of the estimator `model`."""
 
 import os
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +23,8 @@ from gbalign.cells.inputs.checks import (
     is_lazy,
 )
 from gbalign.cells.inputs.embedder import Embedder, stored_embedding
+from gbalign.cells.inputs.expression import Expression
+from gbalign.cells.inputs.projection import correct
 
 
 def read_training(model: Any, X: Any, y: Any, batch: Any, seed: int) -> tuple[Cells, Embedder | None]:
@@ -70,6 +74,14 @@ def read_later(model: Any, embedder: Embedder | None, X: Any, y: Any, batch: Any
             f"{model.n_features_in_} features as input. Embed these cells as the fitted ones were."
         )
     return cells._replace(embedding=embedding)
+
+
+def expression_corrector(model: Any, embedder: Embedder | None, adata: Any) -> Callable[[np.ndarray], Any]:
+    """A function from the cells' moves in the embedding to their corrected expression."""
+    if not is_anndata(adata) or embedder is None:
+        raise ValueError("Corrected expression needs genes: fit on an AnnData, and pass an AnnData.")
+    expression = Expression.of(adata)
+    return partial(correct, embedder.require_projection("Corrected expression"), expression)
 
 
 def _array(model: Any, X: Any, batch: Any, *, reset: bool) -> Any:
