@@ -64,7 +64,28 @@ def read_table(file: TextFile, is_header: Callable[[list[str]], bool], *, ragged
 
     Unless `ragged`, a row with more cells than the header is an error.
     """
-    separator, first, known = _find_header(file, is_header) or _find_bulk(file)
+    return _table(file, *(_find_header(file, is_header) or _find_bulk(file)), ragged=ragged)
+
+
+def read_headed_table(file: TextFile) -> Table:
+    """Read a table that may hold no numbers, and whose header is the first row that spans it."""
+    best = (0, "", 0)
+    for separator in _SEPARATORS:
+        rows = [row for row in _first_rows(file, separator) if not _is_comment(row)]
+        width, count = Counter(len(row.cells) for row in rows).most_common(1)[0] if rows else (0, 0)
+        # Decimal commas and blanks in names split rows evenly too, so an earlier separator has the edge.
+        if width > 1 and count > 2 * best[0]:
+            filled = [sum(map(bool, row.cells)) for row in rows]
+            # A title is one cell, perhaps padded. R and pandas leave one heading empty.
+            least = max(np.median(filled) - 1, 1 + (width > 2 or rows[0].cells[0] != ""))
+            spanning = (row for row, n in zip(rows, filled, strict=True) if n >= least)
+            best = (count, separator, next(spanning, rows[0]).line)
+    if not best[0]:
+        raise file.error(next(file.lines(), (1, ""))[0], "Expected a table with two columns or more.")
+    return _table(file, best[1], best[2], True, ragged=False)
+
+
+def _table(file: TextFile, separator: str, first: int, known: bool, *, ragged: bool) -> Table:
     top, *below = _rows(file, separator, start=first)
     top = _unmarked(top, separator)
     has_header = known or not _is_data(top)

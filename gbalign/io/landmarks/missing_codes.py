@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gbalign.io.landmarks.specimens import Record
+from gbalign.io.landmarks.record import Record
 
 _USUAL_CODES = (-1, -9, -99, -999, -9999, -99999, 999, 9999, 99999, 999999)
 # Shapes in pixels are at least this large, which aligned shapes and hand-made examples are not.

@@ -5,7 +5,7 @@ from itertools import groupby
 
 from gbalign.io._numbers import is_number, parse_count, parse_numbers, split_points
 from gbalign.io._text import TextFile, shown
-from gbalign.io.landmarks.specimens import Record
+from gbalign.io.landmarks.record import Record
 
 _Lines = list[tuple[int, str]]
 _HEADING = re.compile(r"\[\s*([A-Za-z ]+)\](.*)")

@@ -6,7 +6,7 @@ import numpy as np
 
 from gbalign.io._numbers import is_value, parse_count, parse_numbers, split_values
 from gbalign.io._text import TextFile, shown
-from gbalign.io.landmarks.specimens import Record, as_points
+from gbalign.io.landmarks.record import Record, as_points
 
 # Matrix type, rows and where their labels are, columns and theirs, a flag for missing values, the rest.
 HEADER = re.compile(

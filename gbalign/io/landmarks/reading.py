@@ -15,10 +15,12 @@ from gbalign._checks import check_choice
 from gbalign.exceptions import FileFormatError
 from gbalign.io._text import StrPath, TextFile, natural_order, shown, warn_of
 from gbalign.io.landmarks import nts
+from gbalign.io.landmarks.curves import as_sliders, checked_counts, resample, resampled_names
 from gbalign.io.landmarks.missing_codes import blank_missing
 from gbalign.io.landmarks.morphologika import read_morphologika
+from gbalign.io.landmarks.record import Record
 from gbalign.io.landmarks.slicer import flip_axes, read_fcsv, read_markups
-from gbalign.io.landmarks.specimens import Record, Specimens
+from gbalign.io.landmarks.specimens import Specimens
 from gbalign.io.landmarks.tables import read_landmark_table
 from gbalign.io.landmarks.tps import read_tps
 
@@ -51,6 +53,7 @@ def read_landmarks(
     format: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    curve_points: int | Sequence[int] | None = None,
 ) -> Specimens:
     r"""Read landmarks from TPS, NTS, Morphologika, MorphoJ, 3D Slicer or CSV files.
 
@@ -77,6 +80,8 @@ def read_landmarks(
         The encoding of files with no byte-order mark. The default is UTF-8, else Windows-1252.
     decimal : {".", ","}, optional
         The decimal mark, for tables in which it cannot be told from a thousands separator.
+    curve_points : int or list of int, optional
+        Read the curves, and resample every curve, or each, to this many evenly spaced points.
 
     Returns
     -------
@@ -117,12 +122,14 @@ def read_landmarks(
                 raise
             doubts.append(f"A file in the folder is left out. {error}")
             continue
-        _select_points(found, curves)
+        _select_points(found, True if curve_points is not None and curves == "auto" else curves)
         blank_missing(found, codes, from_tps=kind == "tps")
         per_file.append(found)
 
     records = [record for found in per_file for record in found]
     ids = _ids(per_file)
+    if curve_points is not None:
+        _resample(records, curve_points)
     _check_alike(records, ids, n_dims)
     system = _unify_axes(records, coordinate_system)
     metadata = pd.DataFrame([record.metadata for record in records])
@@ -134,7 +141,8 @@ def read_landmarks(
         ids=ids,
         metadata=metadata,
         landmark_names=_shared_names(records),
-        sliders=_sliders(records[0]),
+        sliders=as_sliders(records[0].paths),
+        surfaces=np.array(records[0].surfaces, dtype=int),
         coordinate_system=system,
     )
     doubts += [doubt for found in per_file for doubt in found[0].file.doubts]
@@ -204,10 +212,27 @@ def _select_points(records: list[Record], curves: bool | str) -> None:
     if curves == "auto":
         curves = not any(len(record.points) for record in records)
     for record in records:
-        if curves:
-            record.points = np.vstack([record.points, *record.curves])
-        else:
-            record.curves = []
+        for curve in record.curves if curves else []:
+            start = len(record.points)
+            record.paths.append(list(range(start, start + len(curve))))
+            record.points = np.vstack([record.points, curve])
+        record.curves = []
+
+
+def _resample(records: list[Record], curve_points: int | Sequence[int]) -> None:
+    usual = Counter(len(record.paths) for record in records).most_common(1)[0][0]
+    if not usual:
+        raise ValueError("curve_points= has nothing to resample: no curves were read.")
+    counts = checked_counts("curve_points", curve_points, usual)
+    for record in records:
+        if len(record.paths) != usual or min(map(len, record.paths)) < 2:
+            sizes = tuple(map(len, record.paths))
+            message = f"The specimen has curves of {sizes} points, and needs {usual} of two or more."
+            raise record.file.error(record.line, message)
+        new = resample(record.points[None], record.paths, counts)
+        record.points, record.paths = new.coordinates[0], new.paths
+        record.names = resampled_names(record.names, new)
+        record.surfaces = np.flatnonzero(np.isin(new.origins, record.surfaces)).tolist()
 
 
 def _ids(per_file: list[list[Record]]) -> list[str]:
@@ -229,7 +254,7 @@ def _ids(per_file: list[list[Record]]) -> list[str]:
 
 
 def _check_alike(records: list[Record], ids: list[str], n_dims: int | None) -> None:
-    layouts = [(record.points.shape, tuple(map(len, record.curves))) for record in records]
+    layouts = [(record.points.shape, tuple(map(len, record.paths))) for record in records]
     usual = Counter(layouts).most_common(1)[0][0]
     (k, d), curve_sizes = usual
     for record, name, layout in zip(records, ids, layouts, strict=True):
@@ -239,7 +264,10 @@ def _check_alike(records: list[Record], ids: list[str], n_dims: int | None) -> N
         elif n_dims not in (None, own_d):
             problem = f"is in {own_d}-D, but n_dims={n_dims}"
         elif own_sizes != curve_sizes:
-            problem = f"has curves of {own_sizes} points, and most have {curve_sizes}. Resample them alike"
+            problem = (
+                f"has curves of {own_sizes} points, and most have {curve_sizes}. "
+                f"Resample them alike, as with curve_points={max((3, *curve_sizes))}"
+            )
         elif layout != usual:
             problem = (
                 f"has {own_k} landmarks in {own_d}-D, and most have {k} in {d}-D. Write NA for any missing"
@@ -299,12 +327,3 @@ def _shared_names(records: list[Record]) -> list[str] | None:
             )
             break
     return names if names and any(names) and not differing else None
-
-
-def _sliders(record: Record) -> np.ndarray:
-    start = len(record.points) - sum(map(len, record.curves))
-    inner: list[int] = []
-    for curve in record.curves:
-        inner += range(start + 1, start + len(curve) - 1)
-        start += len(curve)
-    return np.array(inner, dtype=int)[:, None] + [-1, 0, 1]

@@ -2,26 +2,31 @@
 
 import json
 import re
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
 from gbalign.io._table import find_column, read_table
 from gbalign.io._text import TextFile, shown
-from gbalign.io.landmarks.specimens import Record
+from gbalign.io.landmarks.record import Record
 
 _SYSTEMS = {"0": "RAS", "RAS": "RAS", "1": "LPS", "LPS": "LPS"}
 _MILLIMETRES = {"mm": 1.0, "um": 1e-3}
 # Slicer 5 adds a status after the 14 columns that its header names. Only 2 means "placed".
 _COLUMNS = ["id", "x", "y", "z", "ow", "ox", "oy", "oz", "vis", "sel", "lock", "label", "desc", "node"]
 _NOT_PLACED = ("0", "1", "3")
+_SEMI = re.compile(r"semi([\s_-]?(landmark|lm))?", re.IGNORECASE)
 
 
 def flip_axes(points: np.ndarray) -> np.ndarray:
     """Convert RAS to LPS, or LPS to RAS."""
     return points * [-1, -1, 1]
+
+
+def semilandmarks(descriptions: Iterable[str]) -> list[int]:
+    """The points that are described as SlicerMorph describes a semilandmark."""
+    return [index for index, text in enumerate(descriptions) if _SEMI.fullmatch(text.strip())]
 
 
 def read_fcsv(file: TextFile, n_dims: int | None) -> list[Record]:
@@ -44,7 +49,9 @@ def read_fcsv(file: TextFile, n_dims: int | None) -> list[Record]:
     if len(header) >= len(_COLUMNS):
         points[np.isin(table.text(len(_COLUMNS)), _NOT_PLACED)] = np.nan
     names = None if label is None else table.text(label)
-    return [Record(file, table.rows[0].line, points, names=names, system=system)]
+    described = find_column(header, ["desc"])
+    surfaces = [] if described is None else semilandmarks(table.text(described))
+    return [Record(file, table.rows[0].line, points, names=names, surfaces=surfaces, system=system)]
 
 
 def read_markups(file: TextFile, n_dims: int | None) -> list[Record]:
@@ -63,9 +70,14 @@ def read_markups(file: TextFile, n_dims: int | None) -> list[Record]:
     first, *others = [_markup(file, markup, lines) for markup in lists]
     if others:
         file.doubt(others[0].line, f"The file has {len(lists)} markups. They are joined as one specimen.")
-    parts = [part.points if part.system == first.system else flip_axes(part.points) for part in others]
-    names = [name for part in (first, *others) for name in part.names or []]
-    return [replace(first, points=np.vstack([first.points, *parts]), names=names)]
+    for part in others:
+        start = len(first.points)
+        points = part.points if part.system == first.system else flip_axes(part.points)
+        first.points = np.vstack([first.points, points])
+        first.names = [*(first.names or []), *(part.names or [])]
+        first.paths += [[start + point for point in path] for path in part.paths]
+        first.surfaces += [start + point for point in part.surfaces]
+    return [first]
 
 
 def _markup(file: TextFile, markup: Any, lines: Iterator[int]) -> Record:
@@ -90,7 +102,13 @@ def _markup(file: TextFile, markup: Any, lines: Iterator[int]) -> Record:
     line = [*_lines_of(file, '"coordinateSystem"'), 1][0]
     system = _system(file, line, str(_field(markup, "coordinateSystem") or "LPS"))
     names = [str(_field(control, "label") or "") for control in controls]
-    return Record(file, places[0], points * _MILLIMETRES[unit], names=names, system=system)
+    record = Record(file, places[0], points * _MILLIMETRES[unit], names=names, system=system)
+    kind = str(_field(markup, "type")).lower()
+    if kind in ("curve", "closedcurve"):
+        record.paths = [[*range(len(points)), *([0] if kind == "closedcurve" and len(points) > 2 else [])]]
+    else:
+        record.surfaces = semilandmarks(str(_field(control, "description")) for control in controls)
+    return record
 
 
 def _field(entry: Any, name: str) -> Any:

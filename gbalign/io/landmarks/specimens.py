@@ -1,11 +1,16 @@
-"""What a landmark file holds: one record per specimen, and the collection that users get."""
+"""The collection of specimens that users get, and the ways to narrow or extend it."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gbalign.io._text import TextFile
+from gbalign.io._text import StrPath
+from gbalign.io.landmarks import curves
+from gbalign.io.landmarks.choosing import positions
+from gbalign.io.landmarks.joining import joined
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -24,7 +29,10 @@ class Specimens:
     landmark_names : list of str or None
         The landmarks' names, if all specimens agree on them.
     sliders : ndarray of shape (n_sliders, 3)
-        For each point inside a TPS curve that was read, the 0-based (before, slider, after).
+        For each point inside a curve that was read, the 0-based (before, slider, after).
+    surfaces : ndarray of shape (n_surface_points,)
+        The 0-based semilandmarks that lie on no curve: those that 3D Slicer describes as "Semi", and the
+        points of patches.
     coordinate_system : {"LPS", "RAS"} or None
         The anatomical axes of 3D Slicer files.
     """
@@ -35,6 +43,7 @@ class Specimens:
     landmark_names: list[str] | None = None
     sliders: np.ndarray = field(default_factory=lambda: np.empty((0, 3), dtype=int))
     coordinate_system: str | None = None
+    surfaces: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=int))
 
     def __len__(self) -> int:
         return len(self.coordinates)
@@ -44,45 +53,119 @@ class Specimens:
         missing = np.isnan(self.coordinates).any(axis=2).sum()
         return f"<Specimens: {n} with {k} landmarks in {d}-D, {missing} missing>"
 
+    def select(self, *, specimens: Any = None, landmarks: Any = None) -> "Specimens":
+        """Keep some specimens or landmarks, in the order given.
 
-@dataclass
-class Record:
-    """One specimen as its file gives it: `points` (k, d), unscaled and in the file's own axes."""
+        Parameters
+        ----------
+        specimens, landmarks : str, int, list of either, slice or boolean mask, optional
+            Text is an ID or a landmark's name, and a number is a position from 0. By default all are kept.
 
-    file: TextFile
-    line: int
-    points: np.ndarray
-    id: str | None = None
-    metadata: dict[str, str] = field(default_factory=dict)
-    names: list[str] | None = None
-    curves: list[np.ndarray] = field(default_factory=list)
-    scale: float | None = None
-    system: str | None = None
+        Returns
+        -------
+        Specimens
+            A copy, in which names, metadata, sliders and surfaces follow the choice.
 
-
-def as_points(file: TextFile, line: int, rows: np.ndarray, n_dims: int | None) -> np.ndarray:
-    """Fold flat `rows` (n, k·d) into (n, k, d), finding d if neither the file nor the user gives it."""
-    width = rows.shape[1]
-    options = [d for d in ([n_dims] if n_dims else [2, 3]) if width % d == 0]
-    if not options:
-        raise file.error(
-            line,
-            f"{width} values per specimen do not make landmarks of {n_dims or '2 or 3'} coordinates. "
-            "Look for a lost column, or for one that is not a coordinate.",
+        Examples
+        --------
+        >>> wings = Specimens(coordinates=np.zeros((3, 5, 2)), ids=["a", "b", "c"])
+        >>> wings.select(specimens=["c", "a"], landmarks=range(4))
+        <Specimens: 2 with 4 landmarks in 2-D, 0 missing>
+        """
+        everything = slice(None)
+        rows, columns = self._positions(
+            everything if specimens is None else specimens, everything if landmarks is None else landmarks
         )
-    folded = [rows.reshape(len(rows), -1, d) for d in options]
-    if len(folded) > 1:
-        # Aligned shapes sum to zero along each axis, which tells the axes apart.
-        folded = [points for points in folded if _is_centred(points)]
-    if len(folded) != 1:
-        raise file.error(
-            line,
-            f"{width} values per specimen may be {width // 2} landmarks in 2-D or {width // 3} in 3-D. "
-            "Pass n_dims=2 or n_dims=3.",
+        if not rows or not columns:
+            raise ValueError(f"The choice leaves no {'landmarks' if rows else 'specimens'}.")
+        metadata = self.metadata.iloc[rows] if len(self.metadata) else self.metadata
+        return replace(
+            self,
+            coordinates=self.coordinates[np.ix_(rows, columns)],
+            ids=[self.ids[row] for row in rows],
+            metadata=metadata.reset_index(drop=True),
+            landmark_names=self.landmark_names and [self.landmark_names[column] for column in columns],
+            sliders=curves.sliders_among(self.sliders, columns),
+            surfaces=np.flatnonzero(np.isin(columns, self.surfaces)),
         )
-    return folded[0]
 
+    def drop(self, *, specimens: Any = None, landmarks: Any = None) -> "Specimens":
+        """Leave out some specimens or landmarks, which are chosen as in :meth:`select`."""
+        rows, columns = self._positions(
+            [] if specimens is None else specimens, [] if landmarks is None else landmarks
+        )
+        n, k, _ = self.coordinates.shape
+        return self.select(specimens=np.delete(range(n), rows), landmarks=np.delete(range(k), columns))
 
-def _is_centred(points: np.ndarray) -> bool:
-    with np.errstate(all="ignore"):
-        return bool(np.abs(points.mean(axis=1)).max() < 1e-3 * np.abs(points).mean())
+    def resample_curves(self, n_points: int | Sequence[int]) -> "Specimens":
+        """Space the points of each curve in `sliders` evenly along its length.
+
+        If the curves in the files differ in their numbers of points, pass `curve_points` to
+        :func:`read_landmarks` instead.
+
+        Parameters
+        ----------
+        n_points : int or list of int
+            The number of points on every curve, or on each, counting its two ends. The ends stay in place.
+
+        Returns
+        -------
+        Specimens
+            A copy with new `sliders`. Where a curve lacks a point, all its inner points are missing.
+        """
+        paths = curves.as_paths(self.sliders)
+        if not paths:
+            raise ValueError("There are no curves to resample. Read the files with curves=True.")
+        new = curves.resample(
+            self.coordinates, paths, curves.checked_counts("n_points", n_points, len(paths))
+        )
+        return replace(
+            self,
+            coordinates=new.coordinates,
+            landmark_names=curves.resampled_names(self.landmark_names, new),
+            sliders=curves.as_sliders(new.paths),
+            surfaces=np.flatnonzero(np.isin(new.origins, self.surfaces)),
+        )
+
+    def join(
+        self,
+        table: StrPath | pd.DataFrame | Mapping[str, Any],
+        *,
+        on: str | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+    ) -> "Specimens":
+        """Add the columns of a table of specimens to `metadata`, matching its rows by ID.
+
+        An ID that has no exact match may differ in case, leading zeros or a file's suffix. The table may
+        also list the specimens by their ``image`` or ``file``. Rows for other specimens are ignored.
+
+        Parameters
+        ----------
+        table : path, DataFrame or dict of columns
+            A row for each specimen, in any order. A file is delimited text or ``.xlsx``, with a header.
+        on : str, optional
+            The table's column of IDs. By default it is the column, or the index, that holds them.
+        encoding, decimal : str, optional
+            As in :func:`read_landmarks`.
+
+        Returns
+        -------
+        Specimens
+            With the same specimens in the same order. One that has no row gets NaN, and a warning.
+
+        Examples
+        --------
+        >>> wings = Specimens(coordinates=np.zeros((2, 5, 2)), ids=["a", "b"])
+        >>> wings.join({"id": ["b", "a"], "mass": [2.5, 1.5]}).metadata["mass"].tolist()
+        [1.5, 2.5]
+        """
+        metadata = joined(self.ids, self.metadata, table, on, encoding=encoding, decimal=decimal)
+        return replace(self, metadata=metadata)
+
+    def _positions(self, specimens: Any, landmarks: Any) -> tuple[list[int], list[int]]:
+        n, k, _ = self.coordinates.shape
+        return (
+            positions(specimens, self.ids, n, "specimen"),
+            positions(landmarks, self.landmark_names, k, "landmark"),
+        )

@@ -17,7 +17,7 @@ from gbalign.io.landmarks.columns import (
     in_landmark_order,
     landmark_columns,
 )
-from gbalign.io.landmarks.specimens import Record, as_points
+from gbalign.io.landmarks.record import Record, as_points
 
 _NAME_THE_COLUMNS = "Name the columns id, x1, y1, x2, ... or id, landmark, x, y."
 

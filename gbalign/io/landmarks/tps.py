@@ -7,7 +7,7 @@ import numpy as np
 
 from gbalign.io._numbers import is_number, is_value, parse_count, parse_numbers, split_points, split_values
 from gbalign.io._text import TextFile, shown
-from gbalign.io.landmarks.specimens import Record
+from gbalign.io.landmarks.record import Record
 
 _KEYWORD = re.compile(r"([A-Za-z][A-Za-z0-9_]*)\s*=(.*)")
 _COMMENTS = ("#", '"', "'", "//")
