@@ -13,12 +13,16 @@ from gbalign.engine._evidence import BayesFactor, bayes_factor
 from gbalign.engine._model import Model, Point
 from gbalign.engine._numpyro import bridged_latent, shrinkage_kernel
 from gbalign.engine._results import posterior_tree
+from gbalign.engine._sampler import Draws, Request, Sampler
 from gbalign.engine._sampling import sample, sample_density
 
 __all__ = [
     "BayesFactor",
+    "Draws",
     "Model",
     "Point",
+    "Request",
+    "Sampler",
     "bayes_factor",
     "bridged_latent",
     "diagnose",

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from numpyro.distributions.transforms import biject_to
 
-from gbalign.engine._density import log_calibration, log_terms, residual
+from gbalign.engine._density import log_calibration, log_terms, model_variables, residual
 from gbalign.engine._model import Model, Point
 from gbalign.engine._subproblem import SubProblem
 from gbalign.engine._trees import Layout, Tree, flatten, named_leaves
@@ -116,16 +116,8 @@ class ModelDensity:
 
     def describe(self, x: Any, context: Context) -> tuple[dict[str, Any], dict[str, Any]]:
         point, problem, data = self.locate(x, context)
-        if self.model.report:
-            groups = [named_leaves(self.model.report(point.parameters, point.latent, data), "report")]
-        else:
-            groups = [named_leaves(point.parameters, "parameters"), named_leaves(point.latent, "latent")]
-        groups.append({f"{name}_imputed": value for name, value in self.layout.unflatten(x).imputed.items()})
-        variables: dict[str, Any] = {}
-        for group in groups:
-            if shared := variables.keys() & group.keys():
-                raise ValueError(f"Two posterior variables are named {min(shared)!r}. Rename one of them.")
-            variables |= group
+        imputed = {f"{name}_imputed": value for name, value in self.layout.unflatten(x).imputed.items()}
+        variables = model_variables(self.model, point.parameters, point.latent, data, imputed)
         return variables, {"residual_norm": jnp.linalg.norm(residual(self.model, point, problem, data))}
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from gbalign.engine._model import Model, Point
 from gbalign.engine._subproblem import SubProblem, scalar
-from gbalign.engine._trees import Tree, flatten
+from gbalign.engine._trees import Tree, flatten, named_leaves
 
 
 def log_density(
@@ -94,3 +94,19 @@ def log_calibration(model: Model, point: Point, problem: SubProblem, data: Tree,
     if model.log_calibration:
         return scalar("log_calibration", model.log_calibration(*point[:2], data, bridge_strength))
     return problem.log_normaliser(problem.free(point.latent), bridge_strength)
+
+
+def model_variables(
+    model: Model, parameters: Tree, latent: Tree, data: Tree, extra: dict[str, Any] | None = None
+) -> dict[str, Any]:
+    """The posterior's variables at one draw."""
+    if model.report:
+        groups = [named_leaves(model.report(parameters, latent, data), "report")]
+    else:
+        groups = [named_leaves(parameters, "parameters"), named_leaves(latent, "latent")]
+    variables: dict[str, Any] = {}
+    for group in (*groups, extra or {}):
+        if shared := variables.keys() & group.keys():
+            raise ValueError(f"Two posterior variables are named {min(shared)!r}. Rename one of them.")
+        variables |= group
+    return variables

@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from gbalign.engine._diagnostics import sample_size
 from gbalign.engine._gaussian import Gaussian
-from gbalign.engine._inference import Draws
+from gbalign.engine._inference import Run
 from gbalign.engine._target import Target
 
 
@@ -70,7 +70,7 @@ def check_evidence(method: str, n_chains: int, n_draws: int, size: int) -> None:
         )
 
 
-def log_evidence(target: Target, draws: Draws, rng: np.random.Generator) -> tuple[float, float]:
+def log_evidence(target: Target, draws: Run, rng: np.random.Generator) -> tuple[float, float]:
     """The log of the density's integral, and its standard error (Frühwirth-Schnatter, 2004)."""
     # A proposal fitted to the draws that it is compared with would bias the estimate.
     n_chains, n_draws, size = draws.positions.shape

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gbalign._checks import check_choice, check_count
+from gbalign._checks import check_count
 from gbalign._messages import warn
 from gbalign.engine._gaussian import Gaussian
 from gbalign.engine._laplace import find_mode
@@ -16,7 +16,7 @@ from gbalign.engine._target import Arrays, Target
 from gbalign.engine._variational import fit_variational
 from gbalign.exceptions import ConvergenceWarning
 
-_METHODS = ("auto", "nuts", *APPROXIMATIONS)
+METHODS = ("auto", "nuts", *APPROXIMATIONS)
 _LARGEST_AUTO_HESSIAN = 500
 _LARGEST_HESSIAN = 5000
 _LEAST = {"n_draws": 1, "n_chains": 1, "n_warmup": 0, "max_tree_depth": 1}
@@ -41,14 +41,13 @@ class Options:
     coords: Any = None
 
     def __post_init__(self) -> None:
-        check_choice("method", self.method, _METHODS)
         for name, least in _LEAST.items():
             check_count(name, getattr(self, name), least=least)
         if not (isinstance(self.target_accept, Real) and 0 < self.target_accept < 1):
             raise ValueError(f"target_accept must lie between 0 and 1; got {self.target_accept!r}.")
 
 
-class Draws(NamedTuple):
+class Run(NamedTuple):
     """Positions of shape (chain, draw, size), their statistics, and the method that drew them."""
 
     positions: np.ndarray
@@ -56,7 +55,7 @@ class Draws(NamedTuple):
     method: str
 
 
-def draw(target: Target, starts: np.ndarray, options: Options, rng: np.random.Generator) -> Draws:
+def draw(target: Target, starts: np.ndarray, options: Options, rng: np.random.Generator) -> Run:
     """Draw from `target`, given one start of shape (size,) or a row for each chain."""
     if options.method in APPROXIMATIONS:
         return _approximate(target, starts, options, rng)
@@ -68,7 +67,7 @@ def draw(target: Target, starts: np.ndarray, options: Options, rng: np.random.Ge
     positions, statistics = run_nuts(
         target, starts, frame, tuning, n_draws=options.n_draws, target_accept=options.target_accept, rng=rng
     )
-    return Draws(positions, statistics, "nuts")
+    return Run(positions, statistics, "nuts")
 
 
 def _frame(target: Target, starts: np.ndarray, choice: Any) -> tuple[Gaussian, float]:
@@ -115,7 +114,7 @@ def _disperse(target: Target, frame: Gaussian, spread: float, rng: np.random.Gen
     return frame.mean
 
 
-def _approximate(target: Target, starts: np.ndarray, options: Options, rng: np.random.Generator) -> Draws:
+def _approximate(target: Target, starts: np.ndarray, options: Options, rng: np.random.Generator) -> Run:
     size = starts.shape[-1]
     if size > _LARGEST_HESSIAN:
         raise ValueError(
@@ -153,4 +152,4 @@ def _approximate(target: Target, starts: np.ndarray, options: Options, rng: np.r
         )
     statistics = {"lp": -values, "lp_approximation": gaussian.log_density(positions)}
     statistics = {name: value.reshape(n_chains, -1) for name, value in statistics.items()}
-    return Draws(positions.reshape(n_chains, -1, size), statistics, options.method)
+    return Run(positions.reshape(n_chains, -1, size), statistics, options.method)

@@ -2,12 +2,13 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
 from numpyro.distributions.constraints import Constraint
 
 from gbalign._checks import check_positive
+from gbalign.engine._sampler import Sampler
 from gbalign.engine._trees import Tree
 
 Term = Callable[[Tree, Tree, Tree], Any]
@@ -84,6 +85,11 @@ class Model:
         log det H + (d/2) log(λ/π) for a d × d Hessian H, makes the kernel a density of the latent values.
     report : callable (parameters, latent, data) -> dict, optional
         The posterior's variables. By default they are the leaves of ``parameters`` and ``latent``.
+    sampler : Sampler, optional
+        A faster way to draw from this posterior, which :func:`sample` uses under ``method="auto"``, while
+        ``method="nuts"`` ignores it. It is tied to the pieces that it is first declared with. If
+        ``dataclasses.replace`` later changes the prior or the likelihood, its draws are reweighted to follow.
+        If that change is too large, or the sub-problem changes, NUTS runs in its place.
 
     Examples
     --------
@@ -110,12 +116,13 @@ class Model:
     coordinates: Callable[[Tree, Tree, Any], Point] | None = None
     log_calibration: Callable[[Tree, Tree, Tree, Any], Any] | None = None
     report: Callable[[Tree, Tree, Tree], Mapping[str, Any]] | None = None
+    sampler: Sampler | None = None
 
     def __post_init__(self) -> None:
         for piece in fields(self):
             value = getattr(self, piece.name)
             left_out = value is None and piece.default is None
-            if not (piece.name in ("barrier_strength", "supports") or left_out):
+            if not (piece.name in ("barrier_strength", "supports", "sampler") or left_out):
                 check_function(piece.name, value, _OTHER_ARGUMENTS.get(piece.name, _TERM_ARGUMENTS))
         if self.loss and self.dual:
             raise ValueError("Give loss or dual, not both: the dual objective stands in place of the loss.")
@@ -130,17 +137,30 @@ class Model:
                 f"{{'scale': constraints.positive}}; got {self.supports!r}."
             )
         object.__setattr__(self, "supports", dict(self.supports))
+        if self.sampler is not None:
+            object.__setattr__(self, "sampler", self._tied(self.sampler))
+
+    def _tied(self, sampler: Sampler) -> Sampler:
+        if not isinstance(sampler, Sampler):
+            raise ValueError(f"sampler must be an engine.Sampler; got {type(sampler).__name__}.")
+        if unknown := set(sampler.reads) - identities(self).keys():
+            raise ValueError(f"The sampler reads {min(unknown)!r}, which is not a piece of a Model.")
+        return (
+            sampler if sampler.declared_with else replace(sampler, declared_with=replace(self, sampler=None))
+        )
 
     # Compiled code is cached on the model, so two models of the same pieces must be equal.
-    def _key(self) -> tuple[Any, ...]:
-        pieces = (getattr(self, piece.name) for piece in fields(self) if piece.name != "supports")
-        return (*map(identity, pieces), *((name, id(support)) for name, support in self.supports.items()))
-
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Model) and self._key() == other._key()
+        return isinstance(other, Model) and identities(self) == identities(other)
 
     def __hash__(self) -> int:
-        return hash(self._key())
+        return hash(tuple(identities(self).values()))
+
+
+def identities(model: Model) -> dict[str, Any]:
+    """A hashable stand-in for each piece that compiled code depends on."""
+    pieces = {one.name: identity(getattr(model, one.name)) for one in fields(model) if one.name != "sampler"}
+    return pieces | {"supports": tuple((name, id(support)) for name, support in model.supports.items())}
 
 
 def check_function(name: str, function: Any, arguments: tuple[str, ...]) -> None:

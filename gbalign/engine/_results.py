@@ -69,6 +69,20 @@ def posterior_tree(
     >>> tree["posterior"]["effect"].sel(site="north").shape
     (4, 500)
     """
+    tree = arrange(draws, method, sample_stats, dims, coords)
+    if method not in APPROXIMATIONS:
+        judge_chains(tree, check, advice)
+    return tree
+
+
+def arrange(
+    draws: Mapping[Any, Any],
+    method: str,
+    sample_stats: Mapping[Any, Any] | None,
+    dims: Dims | None,
+    coords: Mapping[str, Any] | None,
+) -> xr.DataTree:
+    """The tree of `posterior_tree`, unchecked."""
     if not len(draws):
         raise ValueError("There are no posterior variables: draws is empty.")
     attrs = {"method": method, "inference_library": "gbalign", "inference_library_version": __version__}
@@ -77,14 +91,14 @@ def posterior_tree(
     statistics = statistics.assign_coords(chain=posterior["chain"], draw=posterior["draw"])
     tree = xr.DataTree.from_dict({"posterior": posterior, "sample_stats": statistics})
     tree.attrs["method"] = method
-    if method not in APPROXIMATIONS:
-        problems, remedy = _assess(tree)
-        if check and problems:
-            warn(
-                f"The chains have not converged: {'; '.join(problems)}. {advice or remedy}",
-                ConvergenceWarning,
-            )
     return tree
+
+
+def judge_chains(tree: xr.DataTree, check: bool, advice: str | None) -> None:
+    """Record the chains' diagnostics in the tree and, if `check`, warn of poor ones."""
+    problems, remedy = _assess(tree)
+    if check and problems:
+        warn(f"The chains have not converged: {'; '.join(problems)}. {advice or remedy}", ConvergenceWarning)
 
 
 def _dataset(arrays: Mapping[Any, Any], dims: Dims, coords: Mapping[str, Any]) -> xr.Dataset:

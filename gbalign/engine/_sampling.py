@@ -1,22 +1,25 @@
 """Draw from a model's posterior, or from any log density."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import jax
 import numpy as np
 import xarray as xr
 
+from gbalign._checks import check_choice
 from gbalign._messages import warn
 from gbalign.engine._coordinates import Context, ModelDensity
 from gbalign.engine._evidence import check_evidence, log_evidence
 from gbalign.engine._faults import advice_on_start
-from gbalign.engine._inference import Options, draw
+from gbalign.engine._inference import METHODS, Options, draw
 from gbalign.engine._model import Model, check_function, identity
+from gbalign.engine._own_sampler import run_sampler
 from gbalign.engine._projection import PROJECTIONS, with_projection
 from gbalign.engine._results import APPROXIMATIONS, Dims, posterior_tree
-from gbalign.engine._start import chain_starts, prepare
+from gbalign.engine._sampler import Request
+from gbalign.engine._start import chain_starts, check_strength, prepare
 from gbalign.engine._subproblem import scalar
 from gbalign.engine._target import Target
 from gbalign.engine._trees import Layout, Tree, as_numpy, flatten, named_leaves
@@ -37,6 +40,7 @@ def sample(
     impute: str | Sequence[str] = (),
     distance_bound: bool = False,
     method: str = Options.method,
+    sampler_options: Mapping[str, Any] | None = None,
     n_draws: int = Options.n_draws,
     n_chains: int = Options.n_chains,
     n_warmup: int = Options.n_warmup,
@@ -85,7 +89,11 @@ def sample(
         Whether to solve the sub-problem at each draw, and add to ``sample_stats`` the ``distance`` to its
         solution and the ``distance_bound`` of the paper's Theorem 1, infinite where that does not apply.
     method : {"auto", "nuts", "laplace", "variational"}, default "auto"
-        NUTS, which "auto" means, or a normal approximation in the sampled coordinates.
+        NUTS, or a normal approximation in the sampled coordinates. "auto" is the model's ``sampler`` if it
+        has one, which its name also selects, and otherwise NUTS. The loss kernel, ``straighten=False``,
+        ``impute``, ``distance_bound`` and ``evidence`` need the engine's own methods.
+    sampler_options : dict, optional
+        Keyword arguments for the model's ``sampler``. They need not be arrays.
     n_draws, n_chains, n_warmup : int, default 500, 4 and 500
         The draws kept from each chain, the chains, and the transitions that each spends adapting.
     target_accept : float, default 0.9
@@ -137,8 +145,25 @@ def sample(
         raise ValueError(f"model must be an engine.Model; got {type(model).__name__}. Or use sample_density.")
     if distance_bound and not (model.loss or model.dual):
         raise ValueError("distance_bound needs the model's loss or dual, to find the exact solution.")
+    sampler = model.sampler
+    check_choice("method", method, tuple(dict.fromkeys([*METHODS, *([sampler.name] if sampler else [])])))
+    check_strength(bridge_strength)
     rng = np.random.default_rng(random_state)
     with jax.enable_x64(True):
+        ordinary = kernel == "gradient" and straighten and not (len(impute) or distance_bound or evidence)
+        if sampler and ordinary and method in ("auto", sampler.name):
+            count = len(start) if isinstance(start, list) else int(n_chains)
+            request = Request(
+                model, data, start, bridge_strength, calibrate, method, count, int(n_draws), rng
+            )
+            if (tree := run_sampler(sampler, request, sampler_options or {}, options)) is not None:
+                return tree
+        if method not in METHODS:
+            warn(
+                f"method={method!r} does not apply to this model with these options, so NUTS runs instead.",
+                UserWarning,
+            )
+            options = replace(options, method="nuts")
         target, starts = prepare(
             model,
             data,
@@ -200,6 +225,7 @@ def sample_density(
     if report is not None:
         check_function("report", report, ("position", "data"))
     checked, starts = Options(**options), chain_starts(start)
+    check_choice("method", checked.method, METHODS)
     density = _BareDensity(
         log_density, report, Layout.of(starts[0]), (identity(log_density), identity(report))
     )

@@ -34,6 +34,11 @@ def chain_starts(start: Tree) -> list[Tree]:
     return jax.tree.map(lambda leaf: leaf.astype(float), starts)
 
 
+def check_strength(bridge_strength: Any) -> None:
+    if not (isinstance(bridge_strength, Real) and float(bridge_strength) >= 0):
+        raise ValueError(f"bridge_strength must be a number from 0 to infinity; got {bridge_strength!r}.")
+
+
 def prepare(
     model: Model,
     data: Tree,
@@ -46,8 +51,6 @@ def prepare(
     impute: Sequence[str],
 ) -> tuple[Target, np.ndarray]:
     """The target, and a flat position of finite density for each start."""
-    if not (isinstance(bridge_strength, Real) and float(bridge_strength) >= 0):
-        raise ValueError(f"bridge_strength must be a number from 0 to infinity; got {bridge_strength!r}.")
     check_choice("kernel", kernel, ("gradient", "loss"))
     active = kernel if 0 < float(bridge_strength) < np.inf else None
     kind = _kind(model, active, bridge_strength == np.inf, straighten)

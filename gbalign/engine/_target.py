@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -41,16 +42,21 @@ class Target:
 
     def over_draws(self, function: Callable[[Any, Any, Tree], Tree], positions: np.ndarray) -> Tree:
         """Stack `function(density, x, data)` over positions of shape (chain, draw, size), in NumPy."""
-        rows = positions.reshape(-1, positions.shape[-1])
-        results: list[np.ndarray] = []
-        for first in range(0, len(rows), BLOCK):
-            block = np.resize(rows[first : first + BLOCK], (BLOCK, rows.shape[1]))
-            leaves, structure = jax.tree.flatten(_over_block(function, self.density, block, self.data))
-            results = results or [np.empty((len(rows), *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
-            for result, leaf in zip(results, leaves, strict=True):
-                result[first : first + BLOCK] = np.asarray(leaf)[: len(rows) - first]
-        stacked = [one.reshape(positions.shape[:2] + one.shape[1:]) for one in results]
-        return jax.tree.unflatten(structure, stacked)
+        return map_draws(function, self.density, positions, self.data)
+
+
+def map_draws(function: Callable[[Any, Any, Tree], Tree], static: Any, draws: Tree, data: Tree) -> Tree:
+    """Stack `function(static, draw, data)` over a tree of arrays that begin with the axes (chain, draw)."""
+    shape, data = np.shape(jax.tree.leaves(draws)[0])[:2], jax.device_put(data)
+    total = shape[0] * shape[1]
+    results: list[np.ndarray] = []
+    for first in range(0, total, BLOCK):
+        rows = itemgetter(np.unravel_index(np.arange(first, first + BLOCK) % total, shape))
+        leaves, structure = jax.tree.flatten(_over_block(function, static, jax.tree.map(rows, draws), data))
+        results = results or [np.empty((total, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
+        for result, leaf in zip(results, leaves, strict=True):
+            result[first : first + BLOCK] = np.asarray(leaf)[: total - first]
+    return jax.tree.unflatten(structure, [one.reshape(shape + one.shape[1:]) for one in results])
 
 
 @partial(jax.jit, static_argnums=0)
