@@ -6,7 +6,8 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
 from scipy.spatial.distance import pdist
 
-from gbalign.pl._style import _cielab, axes_or_new, palette, plain
+from gbalign.io._palette import _cielab
+from gbalign.pl._style import axes_or_new, palette, plain
 
 
 def closest_pair(colours):
