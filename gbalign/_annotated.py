@@ -9,7 +9,13 @@ from gbalign._messages import listing
 
 
 def is_anndata(data: Any) -> bool:
-    """Whether `data` is an AnnData."""
+    """Whether `data` is an AnnData. A MuData is refused, since NumPy never finishes converting one."""
+    if (mudata := sys.modules.get("mudata")) is not None and isinstance(data, mudata.MuData):
+        raise TypeError(
+            f"A MuData is not accepted: pass an AnnData. For one modality ({listing(data.mod)}), pass "
+            "mdata[name]. For a joint embedding, pass anndata.AnnData(obs=mdata.obs, "
+            "obsm={key: mdata.obsm[key]}) with use_rep=key."
+        )
     module = sys.modules.get("anndata")
     return module is not None and isinstance(data, module.AnnData)
 
@@ -37,4 +43,6 @@ def representation(adata: Any, key: str, option: str = "use_rep") -> Any:
             f"{option}={key!r} is not in adata.obsm. Use 'X' or one of those there are: "
             f"{listing(adata.obsm)}."
         )
-    return adata.obsm[key]
+    stored = adata.obsm[key]
+    # A DataFrame that was read lazily is a set of columns, which cannot be read by rows.
+    return stored.to_memory() if hasattr(stored, "columns") and hasattr(stored, "to_memory") else stored

@@ -10,6 +10,7 @@ from sklearn.metrics import normalized_mutual_info_score
 from sklearn.neighbors import NearestNeighbors
 from sklearn.utils import check_array
 
+from gbalign._annotated import is_anndata
 from gbalign._checks import check_count, draw_seed
 
 __all__ = ["batch_mixing", "cluster_davies_bouldin", "cluster_nmi", "label_purity"]
@@ -220,6 +221,8 @@ def _over_draws(score: Callable[[np.ndarray], float], aligned: Any) -> Any:
         # Neighbour searches expand ‖a − b‖², which cancels badly far from the origin.
         return score(points - points.mean(axis=0))
 
+    if is_anndata(aligned):
+        raise TypeError("aligned must be an embedding, not an AnnData: pass adata.obsm['X_gbalign'].")
     if isinstance(aligned, list | tuple):
         several = len(aligned) > 0 and np.ndim(aligned[0]) == 2
     else:

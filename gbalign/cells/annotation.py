@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import softmax
 from scipy.stats import chi2
 
-from gbalign.cells.inputs.checks import Factor, name_index
+from gbalign.cells.inputs.checks import Cells, name_index
 
 
 class Annotator(NamedTuple):
@@ -19,8 +19,10 @@ class Annotator(NamedTuple):
     shares: np.ndarray
 
     @classmethod
-    def fit(cls, aligned: Any, labels: Factor, batches: np.ndarray, seed: int) -> "Annotator":
-        """Learn the types from the aligned reference, which may be lazy. `batches` are its cells' codes."""
+    def fit(cls, aligned: Any, reference: Cells, seed: int) -> "Annotator":
+        """Learn the types from the aligned reference, which may be lazy."""
+        labels = reference.labels
+        assert labels is not None
         known = labels.codes >= 0
         cells, codes = np.asarray(aligned, dtype=np.float64)[known], labels.codes[known]
         means = pd.DataFrame(cells).groupby(codes).mean().to_numpy()
@@ -28,7 +30,7 @@ class Annotator(NamedTuple):
         whitening = axes / np.sqrt(variances + (1e-3 * variances.mean() or 1))
         return cls(labels.names, whitening, means @ whitening, np.bincount(codes) / len(codes))
 
-    def annotate(self, aligned: Any, row_names: pd.Index | None) -> pd.DataFrame:
+    def annotate(self, aligned: Any, query: Cells) -> pd.DataFrame:
         """Each aligned cell's ``label``, its ``probability`` and its ``novelty``."""
         cells = np.asarray(aligned, dtype=np.float64) @ self.whitening
         distances = np.column_stack([np.sum((cells - mean) ** 2, axis=1) for mean in self.means])
@@ -38,7 +40,7 @@ class Annotator(NamedTuple):
             "probability": probability.max(axis=1),
             "novelty": chi2.cdf(distances.min(axis=1) / 2, cells.shape[1]),
         }
-        return pd.DataFrame(columns, index=row_names)
+        return pd.DataFrame(columns, index=query.row_names)
 
     def state(self) -> dict[str, Any]:
         return self._asdict()

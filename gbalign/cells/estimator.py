@@ -47,8 +47,10 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
         computed without changing the AnnData.
     n_pcs : int, optional
         Use only the embedding's first `n_pcs` columns, or compute that many components in place of 50.
+        As in scanpy, 0 means ``use_rep="X"``.
     layer : str, optional
-        Compute the PCA from this layer, in place of ``X`` and of a stored PCA.
+        Read expression from this layer in place of ``X``. Without `use_rep`, a PCA is computed from it even
+        if one is stored. A query that lacks the layer is read from ``X``.
     gene_key : str, optional
         The ``var`` column of gene names, by which a query's genes are found. By default ``var_names``.
     label_key : str, optional
@@ -212,7 +214,7 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
                 "annotate needs the reference's cell types. Fit again with label_key, or with y."
             )
         cells = self._read(query, None, batch)
-        return annotator.annotate(self._map(cells).aligned(), cells.row_names)
+        return annotator.annotate(self._map(cells).aligned(), cells)
 
     @within_n_jobs
     def sample_aligned(
@@ -366,7 +368,7 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
         cells = self._cells
         if self._annotator is None and cells is not None and cells.labels is not None and cells.labels.names:
             aligned = self._map(cells).aligned()
-            self._annotator = Annotator.fit(aligned, cells.labels, cells.batches.codes, self._reference.seed)
+            self._annotator = Annotator.fit(aligned, cells, self._reference.seed)
         return self._annotator
 
     def _adopt(self, reference: Reference) -> None:

@@ -125,10 +125,10 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _embedding(adata: Any, batch_key: Any, arguments: argparse.Namespace) -> tuple[Any, Any]:
     from gbalign.cells.inputs.checks import as_batches, batch_columns
-    from gbalign.cells.inputs.embedder import Embedder
+    from gbalign.cells.inputs.embedder import Choices, Embedder
 
     codes = as_batches(batch_columns(adata, batch_key), adata.n_obs).codes
-    return Embedder.fit(adata, arguments.use_rep, codes, arguments.random_state)[1], codes
+    return Embedder.fit(adata, Choices(arguments.use_rep), codes, arguments.random_state)[1], codes
 
 
 def _draw(adata: Any, before: Any, codes: Any, arguments: argparse.Namespace) -> Any:

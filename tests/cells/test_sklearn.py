@@ -9,12 +9,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import clone, config_context
 from sklearn.decomposition import PCA
 from sklearn.exceptions import NotFittedError
-from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import Pipeline
 from sklearn.utils import estimator_checks
 
 from gbalign import GradientBridgedProcrustes
+from gbalign.exceptions import DataWarning
 
 FOLDS = KFold(2, shuffle=True, random_state=0)
 GRID = {"local_correction": [True, False]}
@@ -76,8 +77,36 @@ def test_labels_do_not_leak_into_the_default_alignment(cells, arrays):
     X, y, batch = arrays
     expected = GradientBridgedProcrustes().fit_transform(X, batch=batch)
     assert_array_equal(GradientBridgedProcrustes().fit_transform(X, y, batch=batch), expected)
-    for key in ("cell_type", "not a column"):
-        assert_array_equal(GradientBridgedProcrustes(label_key=key).fit_transform(cells), expected)
+    assert_array_equal(GradientBridgedProcrustes(label_key="cell_type").fit_transform(cells), expected)
+    with pytest.warns(DataWarning, match="label_key='type' is not a column.*'cell_type'"):
+        assert_array_equal(GradientBridgedProcrustes(label_key="type").fit_transform(cells), expected)
+
+
+@pytest.mark.parametrize("method", ["fit", "fit_transform"])
+def test_a_batch_passed_by_position_is_noticed(cells, arrays, method):
+    X, _, batch = arrays
+    with pytest.warns(DataWarning, match=r"nothing is corrected.*batch=batch"):
+        getattr(GradientBridgedProcrustes(), method)(X, batch)
+    with pytest.warns(DataWarning, match="y='donor' is ignored"):
+        getattr(GradientBridgedProcrustes(), method)(cells, "donor")
+
+
+@pytest.mark.parametrize("columns", [0, slice(2)])
+def test_a_regression_target_is_not_taken_for_cell_types(arrays, columns):
+    X, _, batch = arrays
+    model = GradientBridgedProcrustes().fit(X, X[:, columns], batch=batch)
+    with pytest.raises(ValueError, match="needs the reference's cell types"):
+        model.annotate()
+
+
+def test_a_scorer_that_drops_the_batches_gets_advice_that_works(arrays):
+    X, y, batch = arrays
+    pipeline = Pipeline([("align", GradientBridgedProcrustes()), ("vote", KNeighborsClassifier())])
+    options = {"params": {"batch": batch}, "cv": FOLDS, "error_score": "raise"}
+    with config_context(enable_metadata_routing=True):
+        with pytest.raises(ValueError, match="Leave scoring=None"):
+            cross_val_score(pipeline, X, y, scoring="accuracy", **options)
+        assert cross_val_score(pipeline, X, y, **options).min() > 0.9
 
 
 def test_a_pipeline_routes_batch_to_fit_and_transform(arrays):

@@ -8,11 +8,13 @@ import pandas as pd
 from scipy.sparse import issparse
 
 from gbalign._annotated import obs_column
-from gbalign._messages import listing
+from gbalign._messages import listing, warn
+from gbalign.exceptions import DataWarning
 
 MAX_DIMS = 1024
 MAX_BATCHES = 2000
 _CHECK_BLOCK = 65_536
+_BLANKS = ("", "nan", "<NA>")  # what a missing value becomes when its column is turned into text
 
 
 class Factor(NamedTuple):
@@ -53,7 +55,8 @@ def as_embedding(data: Any, source: str) -> Any:
             raise ValueError(f"{source} has chunks of unknown size. Call compute_chunk_sizes() on it first.")
         if data.dtype.kind not in "biuf":
             raise ValueError(f"{source} must hold real numbers only; it holds {data.dtype}.")
-        data = data.rechunk({1: -1})
+        # A filter can leave chunks without rows.
+        data = data.rechunk({0: tuple(size for size in data.chunks[0] if size), 1: -1})
         if issparse(data._meta):
             data = data.map_blocks(lambda block: block.toarray(), meta=np.empty((0, 0), data.dtype))
         return data if data.dtype == np.float32 else data.astype(np.float64)
@@ -114,11 +117,18 @@ def as_batches(batch: Any, n_cells: int, n_fitted: int = 0) -> Factor:
     table = _table(batch, n_cells, "batch")
     columns = [_factor(table.iloc[:, j]) for j in range(table.shape[1])]
     for name, column in zip(table.columns, columns, strict=True):
+        source = f"column {name!r}" if isinstance(name, str) else "batch"
         if (missing := column.codes < 0).any():
-            source = f"column {name!r}" if isinstance(name, str) else "batch"
             raise ValueError(
                 f"The batch label is missing for {missing.sum():,} of {n_cells:,} cells in {source}, first "
                 f"in row {missing.argmax()}. Give those cells a batch, or remove them."
+            )
+        if blanks := [code for code, value in enumerate(column.names) if _is_blank(value)]:
+            warn(
+                f"The batch label is blank ({listing(column.names[code] for code in blanks)}) for "
+                f"{np.isin(column.codes, blanks).sum():,} of {n_cells:,} cells in {source}. They are taken "
+                "to be a batch of their own. Give those cells a batch, or remove them.",
+                DataWarning,
             )
     batches = columns[0]
     if len(columns) > 1:
@@ -142,7 +152,7 @@ def as_labels(labels: Any, n_cells: int) -> Factor:
     if table.shape[1] != 1:
         raise ValueError(f"y must hold one label for each cell; it has {table.shape[1]} columns.")
     factor = _factor(table.iloc[:, 0])
-    names = [name for name in factor.names if name not in ("", -1)]
+    names = [name for name in factor.names if name != -1 and not _is_blank(name)]
     if len(names) > MAX_BATCHES:
         raise ValueError(
             f"There are {len(names):,} labels; the limit is {MAX_BATCHES:,}. Use a column of cell types."
@@ -163,6 +173,12 @@ def recode(factor: Factor, names: list[Any]) -> np.ndarray:
     return np.array([*(locate(name, names) for name in factor.names), -1])[factor.codes]
 
 
+def rows_by_code(codes: np.ndarray) -> list[np.ndarray]:
+    """The row numbers of each code that occurs, in the codes' order."""
+    order = np.argsort(codes, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+
+
 def flat_name(name: Any) -> Any:
     """A combination of names as one text, which files can hold. Any other name as it is."""
     return " | ".join(map(str, name)) if isinstance(name, tuple) else name
@@ -171,6 +187,10 @@ def flat_name(name: Any) -> Any:
 def name_index(names: list[Any], title: str) -> pd.Index:
     """Names as a flat index."""
     return pd.Index(names, name=title, tupleize_cols=False)
+
+
+def _is_blank(name: Any) -> bool:
+    return isinstance(name, str) and name.strip() in _BLANKS
 
 
 def _text(name: Any) -> Any:

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from gbalign._messages import warn
-from gbalign.cells.inputs.expression import Expression, Form, find_genes, totals
+from gbalign.cells.inputs.expression import Expression, Form, totals
+from gbalign.cells.inputs.genes import find_genes
 from gbalign.exceptions import DataWarning
 
 USUAL_TOTALS = (1e4, 1e6)
@@ -46,7 +47,7 @@ class Depth(NamedTuple):
         complete = cls._measured(raw.genes, raw_form)
         if not complete.whole or not len(complete.genes):
             return depth
-        if raw_form.stage == "log" or not len(depth.genes):
+        if raw_form.stage in ("log", "normalised") or not len(depth.genes):
             return complete
         columns = find_genes(genes, raw.genes)
         kept = totals(raw_form.sample, columns[columns >= 0])
@@ -65,6 +66,14 @@ class Depth(NamedTuple):
         shares = values.T @ (1 / np.where(sums > 0, sums, 1)) / np.count_nonzero(sums)
         total = USUAL_TOTALS[0] if form.stage == "counts" else _common_total(sums, form)
         return cls(total or float(np.median(sums[sums > 0])), genes.to_numpy(dtype=str), shares, bool(total))
+
+    def over(self, columns: np.ndarray) -> "Depth":
+        """The same total, over only some of the genes."""
+        if not len(self.genes):
+            return self
+        return self._replace(
+            genes=self.genes[columns], shares=self.shares[columns] / self.shares[columns].sum()
+        )
 
     def scaling(self, genes: pd.Index, form: Form) -> Scaling | None:
         """How to normalise a query's counts. None for logarithms that are to be taken as they are."""
@@ -98,7 +107,7 @@ class Depth(NamedTuple):
             return None if _within(ratio, _SAME) else shared
         if not _within(ratio, _SUSPECT):
             warn(
-                f"Before the logarithm, these cells have {ratio:,.3g} times the reference's expression, "
+                f"Without any logarithm, these cells have {ratio:,.3g} times the reference's expression, "
                 "so they seem to be normalised differently. Pass their counts, with all genes.",
                 DataWarning,
             )

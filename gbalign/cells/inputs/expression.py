@@ -11,20 +11,24 @@ from gbalign.cells.inputs.checks import is_lazy
 
 _SAMPLE = 500
 _MAX_LOG = 30  # no logarithm of a count is larger
+_ROUNDING = 1e-3
 
 
 class Form(NamedTuple):
     """What expression looks like."""
 
-    stage: str  # "counts", their "log", or "scaled" about zero
+    stage: str  # "counts", "normalised" counts, their "log", or "scaled" about zero
     # (2, n_genes) an offset and a factor that turn the values into natural logarithms; None if none do
     units: np.ndarray | None
     sample: Any  # some rows
+    logged: bool = True  # False where counts were scaled without a logarithm: `units` then give counts
 
     def linear(self, block: Any) -> Any:
         """A block's counts, or what its logarithms were taken of."""
         if self.units is None:
             return block
+        if not self.logged:
+            return (dense(block) * self.units[1] + self.units[0]).clip(0)
         if self.stage == "log":
             block = self.natural(block)
             return block.expm1() if sparse.issparse(block) else np.expm1(block)
@@ -46,14 +50,8 @@ class Expression(NamedTuple):
     log_unit: float  # the natural logarithm of the base that it records. The moments include it
 
     @classmethod
-    def of(cls, adata: Any) -> "Expression":
-        if adata.X is None or adata.n_vars == 0:
-            layers = [name for name in adata.layers if name is not None]
-            remedy = f"Set adata.X to one of its layers ({listing(layers)}), or set" if layers else "Set"
-            raise ValueError(
-                f"The AnnData has no expression in X to embed. {remedy} use_rep to a key of its obsm: "
-                f"{listing(adata.obsm)}."
-            )
+    def of(cls, adata: Any, layer: str | None, genes: pd.Index) -> "Expression":
+        values = matrix(adata, layer)
         record = adata.uns.get("log1p")
         log_unit = float(np.log(record["base"])) if isinstance(record, dict) and record.get("base") else 1.0
         moments = None
@@ -61,7 +59,13 @@ class Expression(NamedTuple):
             moments = np.array([np.asarray(adata.var[name]) for name in ("mean", "std")], dtype=np.float64)
             moments[1, moments[1] == 0] = 1
             moments = moments * log_unit if np.isfinite(moments).all() else None
-        return cls(adata.X, gene_names(adata), moments, log_unit)
+        expression = cls(values, genes, moments, log_unit)
+        if layer is not None and moments is not None:
+            # The record may be of X. It fits scaled values only if undoing it leaves none below zero.
+            sample = dense(expression.rows(spaced_rows(values.shape[0])))
+            if np.mean(sample * moments[1] + moments[0] < -_ROUNDING) > 0.01:
+                return expression._replace(moments=None)
+        return expression
 
     def rows(self, rows: slice | np.ndarray) -> Any:
         """Some rows, in memory: dense or CSR."""
@@ -70,12 +74,14 @@ class Expression(NamedTuple):
 
     def form(self) -> Form:
         """Judge from a sample of the cells."""
-        sample = self.rows(np.unique(np.linspace(0, self.values.shape[0] - 1, _SAMPLE).astype(int)))
+        sample = self.rows(spaced_rows(self.values.shape[0]))
         values, zeros = sample.data if sparse.issparse(sample) else sample, np.zeros(len(self.genes))
         if values.min(initial=0) < 0:
-            return Form("scaled", self.moments, sample)
+            return Form("scaled", self.moments, sample, not self._were_counts(sample))
         if np.all(values == np.round(values)):
             return Form("counts", None, sample)
+        if _are_normalised(sample):
+            return Form("normalised", None, sample)
         if self.moments is not None and self.moments[0].min() >= 0:
             # The values may be scaled without centring, or be logarithms again under an old record.
             mean, std = self.moments
@@ -87,19 +93,53 @@ class Expression(NamedTuple):
             return Form("counts", None, sample)
         return Form("log", np.array([zeros, zeros + self.log_unit]), sample)
 
+    def _were_counts(self, scaled: Any) -> bool:
+        """Whether scaled values had no logarithm taken first. Clipping lowers some cells' totals."""
+        if self.moments is None or self.moments[0].min() < 0:
+            return False
+        values = dense(scaled) * self.moments[1] + self.moments[0]
+        low, high = np.quantile(totals(values), [0.6, 0.9])
+        return bool(values.max() > _MAX_LOG or (len(values) > 1 and high - low < _ROUNDING * high))
 
-def gene_names(adata: Any) -> pd.Index:
-    """The names of the genes, as text."""
-    return pd.Index(np.asarray(adata.var_names).astype(str))
+
+def matrix(adata: Any, layer: str | None) -> Any:
+    """``adata.X``, or a layer, as it is stored."""
+    layers = [name for name in adata.layers if name is not None]
+    if layer is not None:
+        if not isinstance(layer, str) or layer not in layers:
+            raise ValueError(
+                f"layer={layer!r} is not in adata.layers. Use one of those there are: {listing(layers)}."
+            )
+        return adata.layers[layer]
+    if adata.X is None or adata.n_vars == 0:
+        remedy = f"Set layer to one of its layers ({listing(layers)}), or set" if layers else "Set"
+        raise ValueError(
+            f"The AnnData has no expression in X to embed. {remedy} use_rep to a key of its obsm: "
+            f"{listing(adata.obsm)}."
+        )
+    return adata.X
 
 
-def find_genes(wanted: Any, genes: pd.Index) -> np.ndarray:
-    """The position of each wanted name in `genes`, or -1. Repeated names match in their order."""
-    among, names = (
-        pd.MultiIndex.from_arrays([index, index.to_series().groupby(level=0).cumcount()])
-        for index in (genes, pd.Index(wanted))
-    )
-    return among.get_indexer(names)
+def spaced_rows(n_cells: int, limit: int = _SAMPLE) -> np.ndarray:
+    """Up to `limit` rows, evenly spaced."""
+    return np.unique(np.linspace(0, n_cells - 1, limit).astype(int))
+
+
+def _are_normalised(block: Any) -> bool:
+    """Whether values are counts over each cell's size factor, and so not logarithms.
+
+    Then all cells have one total. If genes were dropped since, a cell's values are still whole
+    multiples of its smallest.
+    """
+    block = sparse.csr_array(block, dtype=np.float64, copy=True)
+    block.eliminate_zeros()
+    sums, lengths = totals(block), np.diff(block.indptr)
+    if np.count_nonzero(sums) > 1 and np.ptp(sums[sums > 0]) < _ROUNDING * sums.max():
+        return True
+    smallest = np.minimum.reduceat(block.data, block.indptr[:-1][lengths > 0])
+    multiples = (block.data / np.repeat(smallest, lengths[lengths > 0]))[block.data != np.round(block.data)]
+    multiples = multiples[(multiples > 1) & (multiples < 100)]
+    return bool(len(multiples)) and np.mean(np.abs(multiples - np.round(multiples)) < _ROUNDING) > 0.5
 
 
 def in_memory(block: Any) -> Any:

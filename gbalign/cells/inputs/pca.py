@@ -9,17 +9,21 @@ from scipy import sparse
 from sklearn.linear_model import RidgeCV
 from sklearn.utils.extmath import randomized_svd
 
-from gbalign.cells.inputs.depth import USUAL_TOTALS, Depth
-from gbalign.cells.inputs.expression import Expression, Form, dense, gene_names, size_factors
+from gbalign._messages import listing, warn
+from gbalign.cells.inputs.checks import rows_by_code
+from gbalign.cells.inputs.depth import Depth
+from gbalign.cells.inputs.expression import Expression, Form, dense, size_factors, spaced_rows
+from gbalign.cells.inputs.genes import gene_names, padded_genes
 from gbalign.cells.inputs.projection import Projection
-from gbalign.cells.maps import rows_by_batch
-from gbalign.cells.sketch import cells_per_batch, choose_rows, read_rows
+from gbalign.cells.inputs.variable import variable_genes
+from gbalign.cells.sketch import cells_per_batch, choose_rows
+from gbalign.exceptions import DataWarning
 
-_N_DIMS, _N_GENES = 50, 2000
+_N_DIMS = 50
 _STAGES = ("counts", "log", "scaled")
 _CLIPPED, _UNBOUNDED = np.array([-10.0, 10.0]), np.array([-np.inf, np.inf])
 _MAX_VALUES = 2**25  # of expression held densely to recover loadings
-_EXACT = 0.02  # the relative error below which a recipe is the one that made the embedding
+EXACT = 0.02  # the relative error below which a recipe is the one that made the embedding
 _TOLERANCE = 0.7  # that, on cells left out, past which a regression no longer stands for it
 _REGRESSION_CELLS, _FEW_GENES = 4000, 500
 
@@ -33,50 +37,88 @@ class Source(NamedTuple):
     raw: Expression | None
 
     @classmethod
-    def of(cls, adata: Any, key: str | None = None) -> "Source":
+    def of(cls, adata: Any, layer: str | None, gene_key: str | None, key: str | None = None) -> "Source":
         flags = np.asarray(adata.var["highly_variable"] if "highly_variable" in adata.var.columns else False)
         flagged = np.flatnonzero(flags) if flags.dtype == bool and flags.any() else None
         # scanpy calls the loadings of X_pca "PCs", and those of any other PCA by its own key.
         name = "PCs" if key == "X_pca" else key
         loadings = np.asarray(adata.varm[name]) if name in adata.varm else None
-        expression, raw = Expression.of(adata), adata.raw
+        expression, raw = Expression.of(adata, layer, gene_names(adata, gene_key)), adata.raw
         if raw is not None:
-            raw = None if raw.X is None else Expression(raw.X, gene_names(raw), None, expression.log_unit)
+            raw = (
+                None
+                if raw.X is None
+                else Expression(raw.X, gene_names(raw, gene_key), None, expression.log_unit)
+            )
         return cls(expression, flagged, loadings, raw)
 
 
 def identity(expression: Expression) -> Projection:
     """The projection that only finds the features by name."""
     n_genes = len(expression.genes)
-    return _unit(expression.genes)._replace(loadings=np.eye(n_genes), intercept=np.zeros(n_genes))
+    levels = _levels(expression.rows(spaced_rows(expression.values.shape[0])))
+    return _unit(expression.genes)._replace(
+        loadings=np.eye(n_genes), intercept=np.zeros(n_genes), levels=levels
+    )
 
 
-def compute(source: Source, codes: np.ndarray, seed: int) -> Projection:
+def compute(source: Source, codes: np.ndarray, n_pcs: int | None, seed: int) -> Projection:
     """The usual recipe, on a sketch: normalise counts, take variable genes, standardise, and reduce."""
     expression = source.expression
-    form = expression.form()
-    stage = form.stage
-    if len(expression.genes) <= _N_DIMS and not (stage == "counts" and sparse.issparse(expression.values)):
+    form = _as_counts(expression.form())
+    stage, n_genes = form.stage, len(expression.genes)
+    markers = n_genes <= _N_DIMS and not (stage == "counts" and sparse.issparse(expression.values))
+    if markers and (n_pcs or n_genes) >= n_genes:
         return identity(expression)
     chosen = choose_rows(codes, None, cells_per_batch(codes.max() + 1), seed)
     rows = np.sort(np.concatenate(list(chosen.values())))
     block = expression.rows(rows)
-    columns = source.flagged
-    if columns is None:
-        columns = _variable_genes(form.natural(block), codes[rows], stage)
-    blank = _blank(source, block, columns, form)
-    values = _logarithms(block, columns, form, blank.depth.total)
-    if stage != "scaled":
-        blank, values = _standardise(blank, values, _CLIPPED)
-    elif blank.as_is:
-        blank, values = _centre(blank, values)
+    if markers:
+        columns = np.arange(n_genes)
+        blank, values = _centre(_unit(expression.genes)._replace(levels=_levels(block)), dense(block))
+    else:
+        measured = _measured_genes(expression.genes, block, codes[rows], form)
+        if source.flagged is not None and len(both := np.intersect1d(source.flagged, measured)):
+            columns = both
+        else:
+            candidates = form.natural(block) if len(measured) == n_genes else form.natural(block)[:, measured]
+            columns = measured[variable_genes(candidates, codes[rows], stage)]
+        blank = _blank(source, block, columns, form)
+        if len(measured) < n_genes and stage == "counts":
+            blank = blank._replace(depth=blank.depth.over(measured))
+        values = _logarithms(block, columns, form, blank.depth.total, measured)
+        if stage != "scaled":
+            blank, values = _standardise(blank, values, _CLIPPED)
+        elif blank.as_is:
+            blank, values = _centre(blank, values)
     centre = values.mean(axis=0)
     values -= centre
     # Rows in a fixed order, so that shuffled cells give the same components.
     values = values[np.argsort(values @ np.cos(np.arange(len(columns))))].astype(np.float32)
-    n_dims = max(min(_N_DIMS, len(values) - 1, len(columns)), 1)
+    n_dims = max(min(n_pcs or _N_DIMS, len(values) - 1, len(columns)), 1)
     loadings = randomized_svd(values, n_dims, n_oversamples=20, random_state=seed)[2].T.astype(np.float64)
     return blank._replace(loadings=loadings, intercept=-centre @ loadings)
+
+
+def _measured_genes(genes: pd.Index, block: Any, codes: np.ndarray, form: Form) -> np.ndarray:
+    """The columns that no batch has had filled with zeros. Those would be the strongest batch effect."""
+    if form.stage == "scaled" or len(batches := rows_by_code(codes)) < 2:
+        return np.arange(len(genes))
+    samples = [rows[spaced_rows(len(rows))] for rows in batches]
+    counts = np.array([np.ravel(form.linear(block[rows]).sum(axis=0)) for rows in samples], dtype=np.float64)
+    shares = counts / counts.sum(axis=1, keepdims=True).clip(1e-300)
+    # The lowest of the batches that have a gene, so that one batch's own markers count for little.
+    typical = np.where(shares > 0, shares, np.inf).min(axis=0)
+    rows = np.concatenate(samples)
+    padded = padded_genes(block[rows], codes[rows], np.where(np.isfinite(typical), typical, 0))
+    if not padded.any() or padded.all():
+        return np.arange(len(genes))
+    warn(
+        f"{padded.sum():,} genes ({listing(genes[padded], 3)}) are zero throughout a batch and common in the "
+        "others, as after an outer join. They are left out of the PCA.",
+        DataWarning,
+    )
+    return np.flatnonzero(~padded)
 
 
 def recover(source: Source, embedding: Any) -> Projection | None:
@@ -88,9 +130,9 @@ def recover(source: Source, embedding: Any) -> Projection | None:
         stored = stored[columns, : embedding.shape[1]].astype(np.float64)
     else:
         columns, stored = np.arange(n_genes) if source.flagged is None else source.flagged, None
-    rows = np.unique(np.linspace(0, n_cells - 1, max(_MAX_VALUES // len(columns), 2)).astype(int))
+    rows = spaced_rows(n_cells, max(_MAX_VALUES // len(columns), 2))
     form, block = expression.form(), expression.rows(rows)
-    (scores,) = read_rows(embedding, [rows])
+    scores = np.asarray(embedding[rows], dtype=np.float64)
     centred = scores - scores.mean(axis=0)
     if not (spread := np.sqrt(np.mean(centred**2))):
         return None
@@ -101,8 +143,8 @@ def recover(source: Source, embedding: Any) -> Projection | None:
         loadings = stored if stored is not None else values.T @ np.linalg.pinv(centred, rtol=1e-6).T
         errors = scores - values @ loadings
         error = np.sqrt(errors.var(axis=0).mean()) / spread
-        if error < _EXACT:
-            return blank._replace(loadings=loadings, intercept=errors.mean(axis=0))
+        if error < EXACT:
+            return blank._replace(loadings=loadings, intercept=errors.mean(axis=0), error=float(error))
         candidates.append((error, blank, values[:: -(-len(rows) // _REGRESSION_CELLS)].copy()))
         # With many genes, only the nearest recipe is worth a regression.
         candidates = sorted(candidates, key=lambda item: item[0])[: 1 if len(columns) > _FEW_GENES else None]
@@ -111,13 +153,14 @@ def recover(source: Source, embedding: Any) -> Projection | None:
     scores = scores[:: -(-len(rows) // _REGRESSION_CELLS)]
     fits = [_regress(blank, values, scores) for _, blank, values in candidates]
     error, best = min(fits, key=lambda fit: fit[0])
-    return best if error < _TOLERANCE * spread else None
+    return best._replace(error=float(error / spread)) if error < _TOLERANCE * spread else None
 
 
 def _recipes(
     source: Source, block: Any, columns: np.ndarray, form: Form
 ) -> Iterator[tuple[Projection, np.ndarray]]:
     """The usual ways to prepare expression for a PCA, each with the values that it gives."""
+    normalised, form = form.stage == "normalised", _as_counts(form)
     blank, moments, stage = _blank(source, block, columns, form), source.expression.moments, form.stage
     totals = [blank.depth.total, *([float(np.median(size_factors(block, 1.0)))] if stage == "counts" else [])]
     for total in totals:
@@ -136,16 +179,30 @@ def _recipes(
             for bounds in (_CLIPPED, _UNBOUNDED):
                 yield _standardise(plain, values, bounds, known)
     if stage == "counts" or blank.as_is:
-        as_is, values = _as_is(blank, stage), dense(block[:, columns])
+        values = dense(block[:, columns])
+        if normalised:
+            depth = Depth.of(source.expression.genes, form._replace(stage="normalised"), source.raw)
+            as_is = blank._replace(depth=depth, logged=False)
+            yield _standardise(as_is, values, _CLIPPED)
+        else:
+            as_is = _as_is(blank, stage, values)
         yield _standardise(as_is, values, _UNBOUNDED)
         if stage == "counts":
             yield _centre(as_is, values)
 
 
-def _logarithms(block: Any, columns: np.ndarray, form: Form, total: float) -> np.ndarray:
-    """Some genes of a block, dense: normalised if they are counts, and as they are if scaled."""
+def _as_counts(form: Form) -> Form:
+    """Normalised counts can be normalised again, like any counts."""
+    return form._replace(stage="counts") if form.stage == "normalised" else form
+
+
+def _logarithms(
+    block: Any, columns: np.ndarray, form: Form, total: float, counted: np.ndarray | None = None
+) -> np.ndarray:
+    """Some genes of a block, dense: counts are normalised over the `counted` genes, and others left alone."""
+    counted = None if counted is None or len(counted) == block.shape[1] else counted
     values = dense(form.natural(block)[:, columns])
-    return np.log1p(values / size_factors(block, total)) if form.stage == "counts" else values
+    return np.log1p(values / size_factors(block, total, counted)) if form.stage == "counts" else values
 
 
 def _regress(blank: Projection, values: np.ndarray, scores: np.ndarray) -> tuple[float, Projection]:
@@ -164,12 +221,12 @@ def _blank(source: Source, block: Any, columns: np.ndarray, form: Form) -> Proje
     """A projection of these genes that does not standardise them further, and has no loadings yet."""
     blank = _unit(source.expression.genes[columns])
     if form.stage == "scaled" and form.units is None:
-        return _as_is(blank, form.stage)
+        return _as_is(blank, form.stage, form.sample[:, columns])
     blank = blank._replace(depth=Depth.of(source.expression.genes, form, source.raw), as_is=False)
     if form.stage != "scaled" or form.units is None:
         return blank._replace(stages=["counts", "log"])
     mean, std = form.units[:, columns]
-    return blank._replace(mean=mean, std=std, bounds=_bounds(block))
+    return blank._replace(mean=mean, std=std, bounds=_bounds(block), logged=form.logged)
 
 
 def _unit(genes: pd.Index) -> Projection:
@@ -180,10 +237,14 @@ def _unit(genes: pd.Index) -> Projection:
     )
 
 
-def _as_is(blank: Projection, stage: str) -> Projection:
+def _as_is(blank: Projection, stage: str, values: Any) -> Projection:
     """Values that are not normalised here must come as the reference's did. A few markers do not show how."""
     stages = [stage] if len(blank.genes) > _N_DIMS else [*_STAGES]
-    return blank._replace(depth=Depth.unknown(), stages=stages, as_is=True)
+    return blank._replace(depth=Depth.unknown(), stages=stages, as_is=True, levels=_levels(values))
+
+
+def _levels(values: Any) -> np.ndarray:
+    return np.sqrt(np.mean(dense(values) ** 2, axis=0))
 
 
 def _bounds(block: Any) -> np.ndarray:
@@ -206,39 +267,3 @@ def _standardise(
     stages = blank.stages if blank.as_is else [*_STAGES]
     standardised = ((values - mean) / std).clip(*bounds)
     return blank._replace(mean=mean, std=std, bounds=bounds, stages=stages), standardised
-
-
-def _variable_genes(block: Any, codes: np.ndarray, stage: str) -> np.ndarray:
-    """The columns of the genes that vary most within batches."""
-    if block.shape[1] <= _N_GENES:
-        return np.arange(block.shape[1])
-    if stage == "scaled":
-        variances = (block * block).mean(axis=0) - block.mean(axis=0) ** 2
-        # After scaling all genes vary alike, and none can be preferred.
-        return np.sort(
-            np.argsort(-variances)[: _N_GENES if variances.std() > 0.5 * variances.mean() else None]
-        )
-    block = sparse.csr_array(block, dtype=np.float64)
-    block = (
-        block.expm1() if stage == "log" else sparse.csr_array(block / size_factors(block, USUAL_TOTALS[0]))
-    )
-    # Batches too small to rank genes are pooled.
-    codes = np.where(np.bincount(codes)[codes] < 30, np.bincount(codes).argmax(), codes)
-    dispersions = pd.DataFrame([_dispersions(block[rows]) for rows in rows_by_batch(codes).values()])
-    votes = (dispersions.rank(axis=1, ascending=False) <= _N_GENES).sum()
-    return np.sort(np.lexsort([-dispersions.fillna(0).mean(), -votes])[:_N_GENES])
-
-
-def _dispersions(block: Any) -> np.ndarray:
-    """Each gene's log dispersion, standardised among genes of like mean (Satija et al. 2015). NaN if silent.
-
-    scanpy has this too, but its arguments and defaults differ between the releases that we support.
-    """
-    mean = block.mean(axis=0)
-    variance = (block * block).mean(axis=0) - mean**2
-    varies, result = variance > 1e-12 * mean**2, np.full(len(mean), np.nan)
-    if varies.any():
-        values = pd.Series(np.log(variance[varies] / mean[varies]))
-        alike = values.groupby(pd.cut(np.log1p(mean[varies]), 20, labels=False))
-        result[varies] = ((values - alike.transform("mean")) / alike.transform("std")).fillna(1)
-    return result

@@ -1,17 +1,22 @@
 """Read an AnnData, a DataFrame or an array as cells, under the options of the estimator `model`."""
 
+import inspect
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.sparse import issparse
+from sklearn import get_config
 from sklearn.utils.validation import validate_data
 
 from gbalign._annotated import is_anndata, obs_column
-from gbalign._messages import listing
+from gbalign._checks import check_count
+from gbalign._messages import listing, warn
+from gbalign.cells.inputs.axes import has_separate_pcas
 from gbalign.cells.inputs.checks import (
     Cells,
     Factor,
@@ -22,20 +27,28 @@ from gbalign.cells.inputs.checks import (
     check_order,
     is_lazy,
 )
-from gbalign.cells.inputs.embedder import Embedder, stored_embedding
-from gbalign.cells.inputs.expression import Expression
+from gbalign.cells.inputs.embedder import Choices, Embedder, leading, warn_of_separate_pcas
 from gbalign.cells.inputs.projection import correct
+from gbalign.exceptions import DataWarning
 
 
 def read_training(model: Any, X: Any, y: Any, batch: Any, seed: int) -> tuple[Cells, Embedder | None]:
     """The cells to fit, and for an AnnData where their embedding came from."""
     labelled = model.matching == "labels" or model.point_estimate == "nmi"
+    shared_axes, choices = model.matching == "clusters", _choices(model)
     embedding = embedder = None
     if not is_anndata(X):
         embedding = _array(model, X, batch, reset=True)
-    # `score` reads the fitted cells' labels, even where the fit does not.
-    y = _labels(model, X, y if labelled else None, required=labelled)
-    cells = _annotate(model, X, embedding, y, batch)
+    cells = _annotate(model, X, embedding, _labels(model, X, y, required=True) if labelled else None, batch)
+    if not labelled:
+        cells = cells._replace(labels=_optional_labels(model, X, y, cells))
+    if y is not None and batch is None and not is_anndata(X) and not _called_by_scikit_learn():
+        warn(
+            "y was given without batch, so all cells are one batch and nothing is corrected. The second "
+            "argument is y, the cell types: pass the batches by name, as in fit(X, batch=batch). For a "
+            "reference of one batch, pass batch=numpy.zeros(len(X)).",
+            DataWarning,
+        )
     if labelled and (cells.labels is None or not cells.labels.names):
         columns = f" Its obs has {listing(X.obs.columns)}." if is_anndata(X) else ""
         raise ValueError(
@@ -43,8 +56,10 @@ def read_training(model: Any, X: Any, y: Any, batch: Any, seed: int) -> tuple[Ce
             f"or set label_key for an AnnData.{columns}"
         )
     if is_anndata(X):
-        embedder, embedding = Embedder.fit(X, model.use_rep, cells.batches.codes, seed)
+        embedder, embedding = Embedder.fit(X, choices, cells.batches.codes, seed, shared_axes=shared_axes)
         model.__dict__.pop("feature_names_in_", None)
+    elif shared_axes and has_separate_pcas(embedding, cells.batches.codes):
+        warn_of_separate_pcas("X", replaced=False)
     return cells._replace(embedding=embedding), embedder
 
 
@@ -56,9 +71,15 @@ def read_later(model: Any, embedder: Embedder | None, X: Any, y: Any, batch: Any
         if batch is not None:
             return cells
         if len(model.batches_) > 1:
+            advice = (
+                "A scorer such as scoring='accuracy' calls predict without metadata. Leave scoring=None, so "
+                "that the pipeline's own score is used, or pass an AnnData, which carries its batches."
+                if get_config()["enable_metadata_routing"]
+                else "In a Pipeline or a search, turn on sklearn.set_config(enable_metadata_routing=True)."
+            )
             raise ValueError(
                 f"The model was fitted on {len(model.batches_)} batches: pass batch= for these cells too. "
-                "In a Pipeline or a search, turn on sklearn.set_config(enable_metadata_routing=True)."
+                f"{advice}"
             )
         return cells._replace(batches=cells.batches._replace(names=list(model.batches_)))
     if batch is None and isinstance(key := model.batch_key, str) and key not in X.obs.columns:
@@ -67,7 +88,11 @@ def read_later(model: Any, embedder: Embedder | None, X: Any, y: Any, batch: Any
             f"pass batch=. For one new sample, set adata.obs[{key!r}] to a name that was not fitted."
         )
     cells = _annotate(model, X, None, y, batch, len(model.batches_))
-    embedding = embedder.embed(X, model.use_rep) if embedder else stored_embedding(X, model.use_rep)
+    if embedder:
+        embedding = embedder.embed(X, cells.batches.codes, shared_axes=model.matching == "clusters")
+    else:
+        choices = _choices(model).for_query(X)
+        embedding = choices.stored(X, choices.key(X) or "X")
     if embedding.shape[1] != model.n_features_in_:
         raise ValueError(
             f"X has {embedding.shape[1]} features, but {type(model).__name__} is expecting "
@@ -80,8 +105,15 @@ def expression_corrector(model: Any, embedder: Embedder | None, adata: Any) -> C
     """A function from the cells' moves in the embedding to their corrected expression."""
     if not is_anndata(adata) or embedder is None:
         raise ValueError("Corrected expression needs genes: fit on an AnnData, and pass an AnnData.")
-    expression = Expression.of(adata)
-    return partial(correct, embedder.require_projection("Corrected expression"), expression)
+    projection = embedder.require_projection("Corrected expression")
+    return partial(correct, projection, embedder.expression(adata, projection))
+
+
+def _choices(model: Any) -> Choices:
+    if model.n_pcs is None:
+        return Choices(model.use_rep, None, model.layer, model.gene_key)
+    check_count("n_pcs", model.n_pcs, least=0)
+    return Choices(model.use_rep, int(model.n_pcs), model.layer, model.gene_key)
 
 
 def _array(model: Any, X: Any, batch: Any, *, reset: bool) -> Any:
@@ -93,6 +125,9 @@ def _array(model: Any, X: Any, batch: Any, *, reset: bool) -> Any:
             "X must hold all the batches in one AnnData or array. Join AnnData objects with "
             "anndata.concat(X, label='batch'), or stack arrays and pass batch=."
         )
+    if model.n_pcs:
+        X = X.tocsr() if issparse(X) else X if hasattr(X, "shape") else np.asarray(X)
+        X = leading(X, model.n_pcs, "X")
     if is_lazy(X):
         return validate_data(model, as_embedding(X, "X"), reset=reset, skip_check_array=True)
     if isinstance(X, pd.DataFrame):
@@ -115,6 +150,36 @@ def _labels(model: Any, X: Any, y: Any, *, required: bool) -> Any:
         return y
     there = model.label_key in list(X.obs.columns)
     return obs_column(X, model.label_key, "label_key") if required or there else None
+
+
+def _optional_labels(model: Any, X: Any, y: Any, cells: Cells) -> Factor | None:
+    """Cell types that the alignment does not need, for `annotate` and `score`."""
+    n_cells, key = len(cells.batches.codes), model.label_key
+    if y is None and key is not None and is_anndata(X):
+        if (column := _labels(model, X, None, required=False)) is not None:
+            return as_labels(column, n_cells)
+        warn(
+            f"label_key={key!r} is not a column of adata.obs, so the model learns no cell types. Use one of "
+            f"those there are: {listing(X.obs.columns)}.",
+            DataWarning,
+        )
+    if isinstance(y, str):
+        warn(f"y={y!r} is ignored. To name a column of adata.obs, set batch_key or label_key.", DataWarning)
+    check_order(y, cells.row_names, "y")
+    # A pipeline passes its target, whatever that is. Only classes are cell types.
+    with suppress(ValueError, TypeError):
+        labels = as_labels(y, n_cells)
+        if not any(isinstance(name, float) and not name.is_integer() for name in labels.names):
+            return labels
+    return None
+
+
+def _called_by_scikit_learn() -> bool:
+    """Whether the caller is a pipeline, a search or the like, which passes y to every step."""
+    frame = inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith(("gbalign.", "sklearn.utils._set_output")):
+        frame = frame.f_back
+    return frame is not None and frame.f_globals.get("__name__", "").startswith("sklearn.")
 
 
 def _annotate(model: Any, X: Any, embedding: Any, y: Any, batch: Any, n_fitted: int = 0) -> Cells:
