@@ -36,5 +36,5 @@ def load(path: str | os.PathLike[str]) -> Any:
     try:
         state = migrate(content["estimator"], content["state"], written)
         return estimator_class(content["estimator"])._restore(content["options"], state)
-    except (LookupError, TypeError, ValueError) as error:
+    except (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
         raise damaged(path, error) from error

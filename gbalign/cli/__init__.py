@@ -1,10 +1,12 @@
 """The ``gbalign`` command."""
 
 import argparse
+import io
 import pkgutil
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from typing import Any
 
@@ -25,12 +27,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         subparser = commands.add_parser(command.COMMAND, help=command.__doc__, description=command.__doc__)
         command.add_arguments(subparser)
         subparser.set_defaults(run=command.run)
-    arguments = parser.parse_args(argv)
+    with _any_text_printable():
+        return _run(parser.parse_args(argv))
+
+
+def _run(arguments: argparse.Namespace) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             arguments.run(arguments)
-    except (ValueError, OSError) as error:
+    except (ValueError, OSError, ModuleNotFoundError) as error:
         message = (
             f"{error.filename}: {error.strerror}." if isinstance(error, OSError) and error.filename else error
         )
@@ -45,6 +51,22 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     return 0
+
+
+@contextmanager
+def _any_text_printable() -> Iterator[None]:
+    """Escape what a stream cannot encode. Windows gives redirected output a code page with no "β"."""
+    streams = [stream for stream in (sys.stdout, sys.stderr) if isinstance(stream, io.TextIOWrapper)]
+    before = {stream: stream.errors for stream in streams}
+    for stream in streams:
+        stream.reconfigure(errors="backslashreplace")
+    try:
+        yield
+    finally:
+        for stream, errors in before.items():
+            # This flushes, and a reader such as `head` may have left.
+            with suppress(OSError):
+                stream.reconfigure(errors=errors)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -4,7 +4,6 @@ import io
 import json
 import math
 import os
-import tokenize
 import zipfile
 from typing import Any
 
@@ -42,22 +41,17 @@ def read_archive(path: str | os.PathLike[str]) -> dict[str, Any]:
                 manifest = json.loads(_read_member(archive, _MANIFEST))
                 if manifest["format"] != "gbalign":
                     raise ValueError("another program wrote it")
-                if manifest["format_version"] <= FORMAT_VERSION:
-                    content, version = dict(_decode(manifest["content"], archive)), manifest["format_version"]
+                version = manifest["format_version"]
+                if type(version) is not int or version < 1:
+                    raise ValueError("it has no format version")
+                if version <= FORMAT_VERSION:
+                    content = dict(_decode(manifest["content"], archive))
                     return content if version == FORMAT_VERSION else content | {"format_version": version}
-        except (
-            zipfile.BadZipFile,
-            LookupError,
-            ValueError,
-            TypeError,
-            EOFError,
-            OSError,
-            RuntimeError,
-            SyntaxError,
-            tokenize.TokenError,
-        ) as error:
+        except MemoryError:
+            raise
+        except Exception as error:  # Zip, JSON and NumPy each have many errors of their own for bad bytes.
             raise damaged(path, error) from error
-    raise too_new(path, manifest["format_version"], f" ({manifest.get('written_by')})")
+    raise too_new(path, version, f" ({manifest.get('written_by')})")
 
 
 def too_new(what: object, version: int, release: str = "") -> FileFormatError:
@@ -125,7 +119,7 @@ def _read_array(data: bytes) -> np.ndarray:
     stream = io.BytesIO(data)
     np.lib.format.read_magic(stream)
     shape, _, dtype = np.lib.format.read_array_header_2_0(stream)
-    if math.prod(shape) * dtype.itemsize > len(data):
+    if math.prod(shape) * max(dtype.itemsize, 1) > len(data):
         raise ValueError("an array is shorter than its header says")
     stream.seek(0)
     return np.lib.format.read_array(stream, allow_pickle=False)

@@ -5,6 +5,7 @@ import zipfile
 import numpy as np
 import pytest
 
+import gbalign
 from gbalign.exceptions import FileFormatError
 from gbalign.io._archive import FORMAT_VERSION, read_archive, write_archive
 
@@ -89,8 +90,14 @@ def test_a_newer_file_asks_for_an_upgrade(tmp_path):
         {"member": npy(np.zeros(3)).replace(b"(3,), }" + b" " * 12, b"(3000000000000,), }")},
         {"member": npy(np.zeros(3)).replace(b"(3,)", b"((3,")},
         {"compression": zipfile.ZIP_DEFLATED},
+        {"member": npy(np.zeros(3)).replace(b"(3,), }" + b" " * 31, b"(" + b"9" * 30 + b",0), }")},
+        {"format_version": 0.5},
+        {"content": {"dict": [["a", {"objects": [], "shape": [10**30, 0]}]]}},
     ],
-    ids=["foreign", "version", "entry", "absent array", "pickle", "huge shape", "header", "compressed"],
+    ids=[
+        *("foreign", "version", "entry", "absent array", "pickle", "huge shape", "header", "compressed"),
+        *("vast and empty", "fractional version", "vast names"),
+    ],
 )
 def test_a_file_that_save_did_not_write_is_refused(tmp_path, changes):
     sound = {"member": npy(np.zeros(3))}
@@ -102,3 +109,17 @@ def test_a_file_that_save_did_not_write_is_refused(tmp_path, changes):
 def test_an_absent_file_keeps_its_own_error(tmp_path):
     with pytest.raises(FileNotFoundError):
         read_archive(tmp_path / "absent")
+
+
+@pytest.mark.parametrize("junk", [None, "text", [], 10**400], ids=["none", "text", "list", "vast"])
+def test_a_state_with_a_wrong_entry_gives_no_other_exception(tmp_path, junk):
+    path = tmp_path / "model"
+    gbalign.ShapeAligner().fit(np.eye(4, 2) + np.random.default_rng(0).normal(0, 0.01, (5, 4, 2))).save(path)
+    content, refused = read_archive(path), 0
+    for key in content["state"]:
+        write_archive(path, content | {"state": content["state"] | {key: junk}})
+        try:
+            gbalign.load(path)
+        except FileFormatError:
+            refused += 1
+    assert refused
