@@ -7,7 +7,7 @@ from gbalign._legacy import modules as _old_modules
 from gbalign._version import __version__
 
 if TYPE_CHECKING:
-    from gbalign import datasets, engine, exceptions, io, metrics, pl, pp
+    from gbalign import datasets, engine, exceptions, io, metrics, pl, pp, shapes
     from gbalign._loading import load
     from gbalign.cells.estimator import GradientBridgedProcrustes
     from gbalign.classifier.estimator import LatentQuadraticClassifier
@@ -28,6 +28,7 @@ __all__ = [
     "metrics",
     "pl",
     "pp",
+    "shapes",
 ]
 
 _old_modules.install()

@@ -1,24 +1,24 @@
-"""Aligned shapes and differences between groups, with credible regions."""
+"""Aligned shapes, differences between groups with credible regions, and deformation grids."""
 
-from typing import Any, NamedTuple
+import re
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.lines import Line2D
-from mpl_toolkits.mplot3d.art3d import Line3DCollection
-from scipy import stats
-from sklearn.utils.validation import check_is_fitted
+from scipy.interpolate import RBFInterpolator
 
-from gbalign._checks import check_choice, check_level, check_positive
-from gbalign.pl._style import axes_or_new, palette, plain
-from gbalign.shapes.estimator import ShapeAligner
-from gbalign.shapes.statistics import group_labels
+from gbalign._checks import check_level, check_positive
+from gbalign.pl._shapes_views import NO_GROUP, add_lines, key, views_of
+from gbalign.pl._style import palette, plain
+from gbalign.shapes import ordination, space
+from gbalign.shapes.estimator import ShapeAligner, check_model
+from gbalign.shapes.labels import group_labels
 
-_PLANES = {"xy": [0, 1], "xz": [0, 2], "yz": [1, 2]}
 _MOST_POINTS = 50_000
 _MEASURED = {"s": 7, "linewidths": 0, "alpha": 0.45}
 _IMPUTED = {"s": 22, "linewidths": 1, "marker": "x"}
+# Squares along the longer side of a grid, and the points that trace one side of a square.
+_GRID_SQUARES, _GRID_DETAIL = 20, 4
 
 
 def shapes(
@@ -26,10 +26,11 @@ def shapes(
     *,
     groups: Any = None,
     links: Any = None,
+    names: Any = None,
     level: float = 0.9,
     magnify: float = 1,
     plane: str = "xy",
-    ax: Axes | None = None,
+    ax: Any = None,
 ) -> Axes:
     """Draw the aligned specimens, and the mean shape with a credible ellipse at each landmark.
 
@@ -40,15 +41,18 @@ def shapes(
     groups : array-like of shape (n_specimens,), optional
         Labels to colour the specimens by.
     links : array-like of shape (n_links, 2), optional
-        Pairs of landmarks to join, counting from 0.
+        Pairs of landmarks to join, counting from 0. By default, the curves of the model's sliders and, in
+        3-D, neighbouring landmarks. Pass ``[]`` for none.
+    names : array-like of shape (n_landmarks,), optional
+        Text to write beside the landmarks.
     level : float, default=0.9
         The probability that an ellipse holds its landmark of the true mean.
     magnify : float, default=1
         Enlarge the ellipses by this factor.
     plane : {"xy", "xz", "yz"}, default="xy"
-        The view of 3-D shapes, whose x is their longest axis. A 3-D `ax` shows all three, with ellipsoids.
-    ax : Axes, optional
-        Where to draw.
+        The view of 3-D shapes, whose x is their longest axis, to draw on a single `ax` and to return.
+    ax : Axes or three Axes, optional
+        Where to draw. By default a new figure, with all three views of 3-D shapes. 3-D Axes show them whole.
 
     Returns
     -------
@@ -61,34 +65,36 @@ def shapes(
     >>> specimens = [[0, 0], [4, 0], [1, 2]] + np.random.default_rng(0).normal(0, 0.1, (20, 3, 2))
     >>> ax = gbalign.pl.shapes(gbalign.ShapeAligner().fit(specimens), ax=Figure().subplots())
     """
-    _check_estimator(estimator)
+    analysis = check_model(estimator)
     check_level(level)
-    analysis = estimator._analysis
+    check_positive("magnify", magnify)
     aligned = analysis.aligned
     groups = ["specimens"] * len(aligned) if groups is None else groups
     codes, labels = group_labels(groups, estimator._sample.ids)
-    view = _view(analysis.mean, links, magnify, plane, ax)
+    view = views_of(analysis, links, plane, ax)
 
     stride = -(-aligned[..., 0].size // _MOST_POINTS)
     shown = analysis.placed & (np.arange(len(aligned)) % stride == 0)
-    colours = np.array([*palette(len(labels)), "#999999"])
-    handles = [_key(plain(label), colours[code], "o") for code, label in enumerate(labels)]
+    colours = np.array([*palette(len(labels)), NO_GROUP])
+    handles = [key(plain(label), colours[code], "o") for code, label in enumerate(labels)]
     if (codes < 0).any():
-        handles.append(_key("no group", colours[-1], "o"))
+        handles.append(key("no group", colours[-1], "o"))
     imputed = analysis.missing[..., 0]
     for chosen, style in ((~imputed, _MEASURED), (imputed, _IMPUTED)):
         rows, landmarks = np.nonzero(chosen & shown[:, None])
         if len(rows):
             view.points(aligned[rows, landmarks], c=colours[codes[rows]], **style)
     if imputed[shown].any():
-        handles.append(_key("imputed", "#555555", "x"))
+        handles.append(key("imputed", "#555555", "x"))
 
     view.outline(analysis.mean, "black", size=3)
-    handles.append(_key("mean", "black", "."))
-    if analysis.placed.sum() > len(view.dims):
+    if names is not None:
+        view.names(analysis.mean, names)
+    handles.append(key("mean", "black", "."))
+    if analysis.placed.sum() > len(view.panels[0][1]):
         error = analysis.subset_mean(analysis.placed)[1]
         view.regions(analysis.mean, magnify**2 * error.covariance, error.degrees_of_freedom, level, "black")
-        handles.append(_key(f"{level * 100:g}% region of the mean{_times(magnify)}", "black", "o", "none"))
+        handles.append(key(f"{level * 100:g}% region of the mean{_times(magnify)}", "black", "o", "none"))
     return view.finish(handles, f"{analysis.placed.sum():,} aligned specimens")
 
 
@@ -101,7 +107,7 @@ def shape_difference(
     level: float = 0.9,
     magnify: float = 1,
     plane: str = "xy",
-    ax: Axes | None = None,
+    ax: Any = None,
 ) -> Axes:
     """Draw the move of each landmark from one group's mean to another's, with its credible ellipse.
 
@@ -130,107 +136,139 @@ def shape_difference(
     >>> fitted = gbalign.ShapeAligner().fit(specimens)
     >>> ax = gbalign.pl.shape_difference(fitted, ["f", "m"] * 10, magnify=3, ax=Figure().subplots())
     """
-    _check_estimator(estimator)
+    analysis = check_model(estimator)
+    check_positive("magnify", magnify)
     result = estimator.compare_groups(groups, pair, level=level)
     start = result.means[0]
-    view = _view(start, links, magnify, plane, ax)
+    view = views_of(analysis, links, plane, ax)
     end = start + magnify * result.difference
     labels = group_labels(groups, estimator._sample.ids)[1]
     first, second = (palette(len(labels))[labels.index(name)] for name in result.groups)
-    view.outline(start, first, size=22)
-    view.outline(end, second, size=22)
+    view.outline(start, first, size=_dot_size(start))
+    view.outline(end, second, size=_dot_size(start))
     view.lines(np.stack([start, end], axis=1), colors="black", linewidths=1)
     view.regions(end, magnify**2 * result.covariance, result.degrees_of_freedom, level, "#555555")
     handles = [
-        _key(plain(result.groups[0]), first, "o"),
-        _key(plain(result.groups[1]) + _times(magnify), second, "o"),
-        _key(f"{level * 100:g}% region of the difference", "#555555", "o", "none"),
+        key(plain(result.groups[0]), first, "o"),
+        key(plain(result.groups[1]) + _times(magnify), second, "o"),
+        key(f"{level * 100:g}% region of the difference", "#555555", "o", "none"),
     ]
     low, high = result.interval
     return view.finish(handles, f"Distance {result.distance:.3g} ({level * 100:g}%: {low:.3g} to {high:.3g})")
 
 
-class _View(NamedTuple):
-    """Draws the coordinates `dims` of landmarks, on flat or 3-D Axes."""
+def deformation_grid(
+    estimator: ShapeAligner,
+    target: Any = None,
+    *,
+    groups: Any = None,
+    pair: Any = None,
+    links: Any = None,
+    magnify: float = 1,
+    plane: str = "xy",
+    ax: Any = None,
+) -> Axes:
+    """Draw a square grid as the thin-plate spline bends it, from the mean to a shape or between two groups.
 
-    ax: Any
-    dims: list[int]
-    links: np.ndarray
+    In 3-D, each view shows the grid that passes through the centroid.
 
-    def points(self, points: np.ndarray, **style: Any) -> None:
-        self.ax.scatter(*points[:, self.dims].T, **style)
+    Parameters
+    ----------
+    estimator : ShapeAligner
+        A fitted model.
+    target : str or array-like of shape (n_landmarks, n_dims), optional
+        "PC1" is the shape at the highest score on that component, and "-PC1" at the lowest. "size" and
+        "-size" are those that allometry predicts for the largest and the smallest specimen. An array is
+        superimposed on the mean. The default is "PC1", unless there are `groups`.
+    groups, pair
+        As in :meth:`gbalign.ShapeAligner.compare_groups`, to go from one group's mean to another's.
+    links, plane, ax
+        As in :func:`shapes`.
+    magnify : float, default=1
+        Enlarge the change by this factor.
 
-    def lines(self, paths: np.ndarray, **style: Any) -> None:
-        if len(paths) and len(self.dims) == 3:
-            self.ax.add_collection3d(Line3DCollection(paths, **style))
-        elif len(paths):
-            self.ax.add_collection(LineCollection(list(paths[..., self.dims]), **style))
+    Returns
+    -------
+    Axes
 
-    def outline(self, shape: np.ndarray, colour: str, size: float) -> None:
-        self.lines(shape[self.links], colors=colour, linewidths=0.8, alpha=0.7)
-        self.points(shape, color=colour, s=size, linewidths=0, alpha=1, zorder=3)
-
-    def regions(
-        self, centres: np.ndarray, covariance: np.ndarray, freedom: np.ndarray, level: float, colour: str
-    ) -> None:
-        """Hotelling's region about each centre: an ellipse, or an ellipsoid's three principal rings."""
-        n_dims = len(self.dims)
-        spare = np.maximum(freedom - n_dims + 1, 1)
-        radius = n_dims * freedom / spare * stats.f.ppf(level, n_dims, spare)
-        variances, axes = np.linalg.eigh(covariance[:, self.dims][:, :, self.dims])
-        axes = axes * np.sqrt(np.maximum(variances, 0) * radius[:, None])[:, None]
-        angle = np.linspace(0, 2 * np.pi, 61)
-        circle = np.column_stack([np.cos(angle), np.sin(angle)])
-        rings = [centres[:, None, self.dims] + circle @ axes[..., pair].mT for pair in _planes(n_dims)]
-        if n_dims == 3:
-            self.lines(np.concatenate(rings), colors=colour, linewidths=0.6)
-        else:
-            style: dict[str, Any] = {"facecolors": "none", "edgecolors": colour, "linewidths": 0.9}
-            self.ax.add_collection(PolyCollection(list(rings[0]), zorder=2, **style))
-
-    def finish(self, handles: list[Line2D], title: str) -> Axes:
-        self.ax.set(
-            title=title, **{f"{own}label": "xyz"[dim] for own, dim in zip("xyz", self.dims, strict=False)}
-        )
-        self.ax.autoscale_view()
-        self.ax.set_aspect("equal", adjustable="datalim")
-        self.ax.locator_params(nbins=5)
-        self.ax.legend(
-            handles=handles,
-            loc="upper center",
-            bbox_to_anchor=(0.5, -0.13),
-            ncols=min(len(handles), 4 if len(self.dims) == 2 else 2),
-            frameon=False,
-            fontsize="small",
-        )
-        return self.ax
-
-
-def _check_estimator(estimator: Any) -> None:
-    if not isinstance(estimator, ShapeAligner):
-        raise ValueError(f"estimator must be a fitted ShapeAligner; got {type(estimator).__name__}.")
-    check_is_fitted(estimator)
-
-
-def _view(mean: np.ndarray, links: Any, magnify: float, plane: str, ax: Axes | None) -> _View:
-    n_landmarks, n_dims = mean.shape
-    solid = ax is not None and ax.name == "3d"
-    if n_dims < 2 + solid:
-        raise ValueError(f"These shapes have {n_dims} dimension(s), and the Axes need {2 + solid}.")
-    check_choice("plane", plane, list(_PLANES) if n_dims == 3 else ["xy"])
+    Examples
+    --------
+    >>> import numpy as np, gbalign
+    >>> from matplotlib.figure import Figure
+    >>> specimens = [[0, 0], [4, 0], [3, 2], [1, 2]] + np.random.default_rng(0).normal(0, 0.1, (20, 4, 2))
+    >>> fitted = gbalign.ShapeAligner().fit(specimens)
+    >>> ax = gbalign.pl.deformation_grid(fitted, "-PC1", ax=Figure().subplots())
+    """
+    analysis = check_model(estimator)
     check_positive("magnify", magnify)
-    pairs = np.empty((0, 2)) if links is None or not len(links) else np.asarray(links)
-    if pairs.shape[1:] != (2,) or not np.isin(pairs, np.arange(n_landmarks)).all():
-        raise ValueError(f"links must be pairs of landmarks, numbered from 0 to {n_landmarks - 1}.")
-    return _View(axes_or_new(ax), [0, 1, 2] if solid else _PLANES[plane], pairs.astype(int))
+    if groups is None and pair is None:
+        start, (end, title) = analysis.mean, _target(estimator, "PC1" if target is None else target)
+    elif target is None and groups is not None:
+        result = estimator.compare_groups(groups, pair)
+        (start, end), title = result.means, " to ".join(map(plain, result.groups))
+    else:
+        raise ValueError("Give either a target, or groups and perhaps a pair of them.")
+    end = start + magnify * (end - start)
+    view = views_of(analysis, links, plane, ax)
+    for panel, dims in view.panels:
+        for lines in _bent_grid(start, end, dims[:2]):
+            add_lines(panel, lines[..., dims], colors="#9aa5ad", linewidths=0.5, zorder=0)
+        if len(view.panels) == 1:
+            panel.set_axis_off()
+    view.points(start, facecolors="none", edgecolors="#777777", s=_dot_size(start), linewidths=0.6)
+    view.outline(end, palette(1)[0], size=_dot_size(start))
+    return view.finish([], title + _times(magnify))
 
 
-def _planes(n_dims: int) -> list[list[int]]:
-    return [pair for pair in _PLANES.values() if max(pair) < n_dims]
+def _target(estimator: ShapeAligner, target: Any) -> tuple[np.ndarray, str]:
+    """The shape that `target` means, in the frame of the mean, and its name."""
+    mean, protocol = estimator.mean_shape_, estimator._analysis.protocol
+    if not isinstance(target, str):
+        shape = np.asarray(target, dtype=float)
+        if shape.shape != mean.shape or not np.isfinite(shape).all() or not np.ptp(shape, axis=0).any():
+            raise ValueError(f"target must be a whole shape of {mean.shape} coordinates; got {shape.shape}.")
+        options = {"scaling": protocol.scaling, "reflection": protocol.reflection}
+        return space.superimpose(shape[None], mean, **options)[0], "Mean to target"
+    if not (match := re.fullmatch(r"([+-]?)(?:size|PC([1-9]\d*))", target)):
+        raise ValueError(
+            f"target must be a shape, or a name such as 'PC1', '-PC2' or 'size'; got {target!r}."
+        )
+    extreme = np.nanmin if match[1] == "-" else np.nanmax
+    if match[2] is None:
+        found = ordination.allometry(estimator)
+        sizes = found.scores["log_centroid_size"]
+        return mean + (extreme(sizes) - sizes.mean()) * found.slope, "Smallest" if match[
+            1
+        ] == "-" else "Largest"
+    found, name = ordination.pca(estimator, n_components=int(match[2])), f"PC{match[2]}"
+    if name not in found.scores:
+        raise ValueError(
+            f"target is {name}, but the specimens vary along {len(found.components)} components."
+        )
+    score = extreme(found.scores[name])
+    return mean + score * found.components[-1], f"{name} = {score:+.3g}"
 
 
-def _key(label: str, colour: str, marker: str, fill: str | None = None) -> Line2D:
-    return Line2D([], [], label=label, color=colour, marker=marker, markerfacecolor=fill, linestyle="none")
+def _bent_grid(start: np.ndarray, end: np.ndarray, dims: list[int]) -> list[np.ndarray]:
+    """The rows and the columns of a grid across `dims` of `start`, carried to `end` by the spline."""
+    extent = np.ptp(start[:, dims], axis=0)
+    side, middle = extent.max() / (_GRID_SQUARES - 2), start[:, dims].min(axis=0) + extent / 2
+    counts = np.ceil(extent / side - 1e-9).astype(int) + 2
+    ticks = [side * np.linspace(-count / 2, count / 2, _GRID_DETAIL * count + 1) for count in counts]
+    grid = np.zeros((*map(len, ticks), start.shape[1]))
+    grid[..., dims] = middle + np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1)
+    # A spline needs landmarks that span its space, so a flat or straight shape gets one of fewer dimensions.
+    _, spread, axes = np.linalg.svd(start, full_matrices=False)
+    frame = axes[spread > 1e-9 * spread[0]].T / spread[0]
+    kernel = "linear" if frame.shape[1] == 3 else "thin_plate_spline"
+    # The trace of smoothing lets two landmarks coincide.
+    spline = RBFInterpolator(start @ frame, end - start, kernel=kernel, degree=1, smoothing=1e-12)
+    bent = grid + spline(grid.reshape(-1, start.shape[1]) @ frame).reshape(grid.shape)
+    return [bent[::_GRID_DETAIL], bent[:, ::_GRID_DETAIL].swapaxes(0, 1)]
+
+
+def _dot_size(shape: np.ndarray) -> float:
+    return float(np.clip(600 / len(shape), 4, 22))
 
 
 def _times(magnify: float) -> str:

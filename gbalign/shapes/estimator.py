@@ -38,6 +38,8 @@ class ShapeAligner(OneToOneFeatureMixin, TransformerMixin, BridgedEstimator):
     sliders : array-like of shape (n_sliders, 3), optional
         Rows (before, slider, after) of landmark numbers, counting from 0. Each slider moves along
         the direction between its two neighbours.
+    surfaces : array-like of shape (n_surface_points,), optional
+        Numbers of the 3-D landmarks that slide on a surface, each in the plane of the points around it.
     sliding : {"bending_energy", "procrustes"}, default="bending_energy"
         What sliding minimises: the thin-plate bending energy, or the distance to the mean.
     n_dims : {1, 2, 3}, optional
@@ -85,6 +87,7 @@ class ShapeAligner(OneToOneFeatureMixin, TransformerMixin, BridgedEstimator):
         scaling: bool = True,
         reflection: bool = False,
         sliders: Any = None,
+        surfaces: Any = None,
         sliding: str = "bending_energy",
         n_dims: int | None = None,
         flatten: bool = False,
@@ -95,6 +98,7 @@ class ShapeAligner(OneToOneFeatureMixin, TransformerMixin, BridgedEstimator):
         self.scaling = scaling
         self.reflection = reflection
         self.sliders = sliders
+        self.surfaces = surfaces
         self.sliding = sliding
         self.n_dims = n_dims
         self.flatten = flatten
@@ -110,8 +114,8 @@ class ShapeAligner(OneToOneFeatureMixin, TransformerMixin, BridgedEstimator):
         check_choice("n_dims", self.n_dims, (None, 1, 2, 3))
         checked_strength("bridge_strength", self.bridge_strength)
         sample = inputs.read_sample(self, X, ids)
-        sliders = inputs.checked_sliders(self.sliders, *sample.shapes.shape[1:])
-        protocol = Protocol(bool(self.scaling), bool(self.reflection), sliders, self.sliding)
+        sliders, surfaces = inputs.checked_semilandmarks(self, *sample.shapes.shape[1:])
+        protocol = Protocol(bool(self.scaling), bool(self.reflection), sliders, self.sliding, surfaces)
         placed = inputs.placeable(sample, reflection=protocol.reflection)
         analysis, mirrored, converged = analyse(sample.shapes, placed, protocol)
         self._adopt(analysis, sample, mirrored)
@@ -129,8 +133,7 @@ class ShapeAligner(OneToOneFeatureMixin, TransformerMixin, BridgedEstimator):
 
         The result has the layout of the input. A specimen that cannot be aligned is NaN throughout.
         """
-        sample, completed, _ = self._prepare(X)
-        aligned = self._analysis.aligned.copy() if X is None else self._analysis.align(completed)
+        sample, aligned = self._aligned(X)
         return aligned.reshape(len(aligned), -1) if sample.flat or self.flatten else aligned
 
     def fit_transform(self, X: Any, y: Any = None, *, ids: Any = None) -> np.ndarray:
@@ -142,8 +145,8 @@ class ShapeAligner(OneToOneFeatureMixin, TransformerMixin, BridgedEstimator):
 
         The length of a row is the specimen's Procrustes distance.
         """
-        completed = self._prepare(X)[1]
-        return self._analysis.tangent(self._analysis.align(completed)).reshape(len(completed), -1)
+        aligned = self._aligned(X)[1]
+        return self._analysis.tangent(aligned).reshape(len(aligned), -1)
 
     def impute(
         self, X: Any = None, *, return_std: bool = False
@@ -164,9 +167,10 @@ class ShapeAligner(OneToOneFeatureMixin, TransformerMixin, BridgedEstimator):
     def summary(self, X: Any = None) -> pd.DataFrame:
         """A row per specimen: centroid_size, procrustes_distance, n_missing, mirrored and aligned."""
         sample, completed, mirrored = self._prepare(X)
+        aligned = self._analysis.aligned if X is None else self._analysis.align(completed)
         columns = {
             "centroid_size": _centroid_size(completed),
-            "procrustes_distance": space.norm(self._analysis.tangent(self._analysis.align(completed))),
+            "procrustes_distance": space.norm(self._analysis.tangent(aligned)),
             "n_missing": np.sum(~space.is_observed(sample.shapes), axis=1),
             "mirrored": mirrored,
             "aligned": space.is_placed(completed),
@@ -255,6 +259,10 @@ class ShapeAligner(OneToOneFeatureMixin, TransformerMixin, BridgedEstimator):
         inputs.warn_of(sample, ~placed, mirrored & (not self._analysis.protocol.reflection))
         return sample, completed, mirrored
 
+    def _aligned(self, X: Any) -> tuple[inputs.Sample, np.ndarray]:
+        sample, completed, _ = self._prepare(X)
+        return sample, self._analysis.aligned.copy() if X is None else self._analysis.align(completed)
+
     def _adopt(self, analysis: ShapeAnalysis, sample: inputs.Sample, mirrored: np.ndarray) -> None:
         self._analysis, self._sample, self._mirrored = analysis, sample, mirrored
         self.mean_shape_ = analysis.mean.copy()
@@ -264,7 +272,10 @@ class ShapeAligner(OneToOneFeatureMixin, TransformerMixin, BridgedEstimator):
 
     def _options(self) -> dict[str, Any]:
         options = super()._options()
-        return options | {"sliders": None if self.sliders is None else np.asarray(self.sliders)}
+        return options | {
+            name: None if options[name] is None else np.asarray(options[name])
+            for name in ("sliders", "surfaces")
+        }
 
     def _state(self) -> dict[str, Any]:
         analysis, sample = self._analysis, self._sample
@@ -275,13 +286,16 @@ class ShapeAligner(OneToOneFeatureMixin, TransformerMixin, BridgedEstimator):
             "imputed": analysis.completed[analysis.missing],
             "aligned": analysis.placed,
             "mirrored": self._mirrored,
-            "ids": [name if isinstance(name, int | float) else str(name) for name in sample.ids.tolist()],
+            "ids": [_storable(name) for name in sample.ids],
             "flat": sample.flat,
             "feature_names": getattr(self, "feature_names_in_", None),
             "sliding_reference": analysis.reference,
             "mean_shape": analysis.mean,
             "distribution": learned and learned._asdict(),
         }
+
+    def _pickled_state(self) -> dict[str, Any]:
+        return self._state() | {"ids": self._sample.ids.tolist()}
 
     def _set_state(self, state: dict[str, Any]) -> None:
         shapes, missing = state["specimens"], np.isnan(state["specimens"])
@@ -295,10 +309,28 @@ class ShapeAligner(OneToOneFeatureMixin, TransformerMixin, BridgedEstimator):
             state["mean_shape"],
             state["distribution"] and ShapeDistribution(**state["distribution"]),
         )
-        self._adopt(analysis, inputs.Sample(shapes, pd.Index(state["ids"]), state["flat"]), state["mirrored"])
+        ids = pd.Index(state["ids"], tupleize_cols=False)
+        self._adopt(analysis, inputs.Sample(shapes, ids, state["flat"]), state["mirrored"])
         self.n_features_in_ = analysis.mean.size
         if state["feature_names"] is not None:
             self.feature_names_in_ = state["feature_names"]
+
+
+def check_model(model: Any) -> ShapeAnalysis:
+    """The analysis in a fitted `ShapeAligner`. Anything else is refused."""
+    if not isinstance(model, ShapeAligner):
+        raise ValueError(f"The first argument must be a fitted ShapeAligner; got {type(model).__name__}.")
+    check_is_fitted(model)
+    return model._analysis
+
+
+def _storable(name: Any) -> Any:
+    """An ID as a model file can hold it. Dates, paths and other objects become their text."""
+    if isinstance(name, tuple):
+        return tuple(map(_storable, name))
+    if isinstance(name, np.number | np.bool_):
+        name = name.item()
+    return name if name is None or isinstance(name, int | float) else str(name)
 
 
 def _centroid_size(completed: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
+from scipy.sparse.linalg import LinearOperator, cg
 
 from gbalign.procrustes.mode import nearest_orthogonal
 from gbalign.shapes.prior import CovariancePrior, choose_prior
@@ -119,22 +120,72 @@ def imputation_std(
 
 
 def without_shrinkage(
-    completed: np.ndarray, missing: np.ndarray, distribution: ShapeDistribution, *, reflection: bool
+    completed: np.ndarray,
+    missing: np.ndarray,
+    distribution: ShapeDistribution,
+    basis: np.ndarray,
+    cells: np.ndarray,
+    *,
+    reflection: bool,
 ) -> np.ndarray:
-    """Stand-ins for `completed` that can be averaged as if every landmark had been measured.
+    """Stand-ins for `completed` that can be regressed on `basis` as if every landmark had been measured.
 
-    Imputation pulls a specimen towards the overall mean, by a linear map. Undoing the average of those
-    maps gives shapes whose mean is the generalised least squares estimate for this subset, and whose
-    spread gives its sandwich covariance.
+    Imputation pulls a specimen towards the overall mean. Imputing about the regression instead makes least
+    squares on the orthonormal `basis` generalised least squares. The residuals are still shrunk, each by a
+    linear map. Undoing the average of those maps in each of the `cells` gives the sandwich covariance.
     """
-    residuals, rotation, size = _residuals(completed, distribution, reflection)
-    unseen = np.zeros_like(distribution.precision)
-    for _, columns in _blocks(missing.reshape(residuals.shape)):
-        block = columns[:, :, None], columns[:, None]
-        np.add.at(unseen, block, _invert(distribution.precision[block]))
-    kept = np.eye(len(unseen)) - unseen @ distribution.precision / len(completed)
-    change = (np.linalg.solve(kept, residuals.T).T - residuals).reshape(completed.shape)
+    imputed, rotation, size = _residuals(completed, distribution, reflection)
+    missing, precision = missing.reshape(imputed.shape), distribution.precision
+    rows = _about_regression(imputed, missing, precision, basis)
+    residuals = rows - basis @ (basis.T @ rows)
+    widening = np.zeros_like(rows)
+    cell_members = [cells == cell for cell in np.unique(cells[missing.any(axis=1)])]
+    # A cell that has seen some landmark less than twice cannot say how that landmark varies.
+    if any(np.sum(~missing[members], axis=0).min() < 2 for members in cell_members):
+        cell_members = [np.ones(len(rows), dtype=bool)]
+    for members in cell_members:
+        unseen = np.zeros_like(precision)
+        for _, columns in _blocks(missing[members] & ~missing[members].all(axis=0)):
+            block = columns[:, :, None], columns[:, None]
+            np.add.at(unseen, block, _invert(precision[block]))
+        kept = np.eye(len(unseen)) - unseen @ precision / members.sum()
+        widening[members] = np.linalg.solve(kept, residuals[members].T).T - residuals[members]
+    change = (rows - imputed + widening - basis @ (basis.T @ widening)).reshape(completed.shape)
     return completed + change @ rotation.mT * size[:, None, None]
+
+
+def _about_regression(
+    rows: np.ndarray, missing: np.ndarray, precision: np.ndarray, basis: np.ndarray
+) -> np.ndarray:
+    """`rows` with the missing values that give the residuals about `basis` the least Mahalanobis length."""
+    partial, n_missing = missing.any(axis=1), missing.sum()
+    gaps, place = missing[partial], np.cumsum(missing).reshape(missing.shape) - 1
+
+    def curvature(values: np.ndarray) -> np.ndarray:
+        moves = np.zeros(gaps.shape)
+        moves[gaps] = values
+        # The ridge leaves a value as it was imputed if the regression could fit any value there.
+        return (((1 + 1e-6) * moves - basis[partial] @ (basis[partial].T @ moves)) @ precision)[gaps]
+
+    blocks = [
+        (place[members[:, None], columns], _invert(precision[columns[:, :, None], columns[:, None]]))
+        for members, columns in _blocks(missing)
+    ]
+
+    def one_specimen_at_a_time(gradient: np.ndarray) -> np.ndarray:
+        step = np.empty(n_missing)
+        for places, inverse in blocks:
+            step[places] = (inverse @ gradient[places, None])[..., 0]
+        return step
+
+    gradient = ((rows - basis @ (basis.T @ rows))[partial] @ precision)[gaps]
+    system, guide = (
+        LinearOperator((n_missing, n_missing), step, dtype=float)
+        for step in (curvature, one_specimen_at_a_time)
+    )
+    moved = rows.copy()
+    moved[missing] -= cg(system, gradient, M=guide, rtol=1e-6, maxiter=_MAX_STEPS)[0]
+    return moved
 
 
 def _update(

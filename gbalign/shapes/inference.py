@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 from scipy.optimize import brentq
+from scipy.special import fdtri
 
 from gbalign.shapes.space import pose_directions
 
@@ -19,6 +20,15 @@ class MeanError(NamedTuple):
     def covariance(self) -> np.ndarray:
         """The scale matrix of each landmark, (n_landmarks, n_dims, n_dims)."""
         return np.einsum("nki,nkj->kij", self.factor, self.factor)
+
+
+class Noise(NamedTuple):
+    """What the length of an estimate d depends on, of its covariance V."""
+
+    trace: float  # tr V
+    square: float  # tr V²
+    along: float  # dᵀVd
+    degrees_of_freedom: float
 
 
 def mean_error(residuals: np.ndarray, n_observed: np.ndarray) -> MeanError:
@@ -47,16 +57,12 @@ def recoloured(
 def distance_interval(
     difference: np.ndarray, errors: tuple[MeanError, MeanError], level: float
 ) -> tuple[float, float, float]:
-    """The length of the true `difference` between two means: an estimate, and bounds at `level`.
-
-    Noise lengthens a difference: E‖d‖² = δ² + tr V. Lengths of posterior draws would add that bias twice.
-    So this inverts the distribution of ‖d‖² given δ, as an F with the same mean and variance.
-    """
+    """The length of the true `difference` between two means: an estimate, and bounds at `level`."""
     factors = [error.factor.reshape(len(error.factor), -1) for error in errors]
     freedoms = [float(error.degrees_of_freedom.mean()) for error in errors]
     traces = [float(np.sum(factor**2)) for factor in factors]
     observed, noise = float(np.sum(difference**2)), sum(traces)
-    if noise <= 1e-16 * observed or noise == 0:
+    if noise == 0:
         return (observed**0.5,) * 3
     freedom = noise**2 / sum(trace**2 / count for trace, count in zip(traces, freedoms, strict=True))
     # tr V², which the square of an estimated V overstates by about (tr V)² over its degrees of freedom.
@@ -65,12 +71,25 @@ def distance_interval(
         for factor, trace, count in zip(factors, traces, freedoms, strict=True)
     )
     square = np.clip(square, noise**2 / difference.size, noise**2)
-    along = sum(np.sum((factor @ difference.ravel()) ** 2) for factor in factors) / max(observed, noise)
+    along = sum(np.sum((factor @ difference.ravel()) ** 2) for factor in factors)
+    return length_interval(observed, Noise(noise, square, along, freedom), level)
+
+
+def length_interval(observed: float, error: Noise, level: float) -> tuple[float, float, float]:
+    """The true length δ of an estimate d whose squared length is `observed`, and its bounds at `level`.
+
+    Noise lengthens an estimate: E‖d‖² = δ² + tr V. Lengths of posterior draws would add that bias twice.
+    So this inverts the distribution of ‖d‖² given δ, as an F with the same mean and variance.
+    """
+    noise, square, along, freedom = error
+    if noise <= 1e-16 * observed:
+        return (observed**0.5,) * 3
+    along = max(along / max(observed, noise), 1e-3 * square / noise)
 
     def excess(distance: float, probability: float, target: float) -> float:
         expected = distance**2 + noise
-        shape = expected**2 / (2 * distance**2 * max(along, 1e-3 * square / noise) + square)
-        return float(expected * stats.f.ppf(probability, shape, shape * freedom) - target)
+        shape = expected**2 / (2 * distance**2 * along + square)
+        return float(expected * fdtri(shape, shape * freedom, probability) - target)
 
     def solve(probability: float, target: float) -> float:
         if excess(0, probability, target) >= 0:

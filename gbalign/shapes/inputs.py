@@ -13,6 +13,7 @@ from gbalign._messages import listing, warn
 from gbalign.exceptions import DataWarning
 from gbalign.shapes import space
 from gbalign.shapes.imputation import MAX_COORDINATES
+from gbalign.shapes.sliding import MAX_BENDING_ROWS
 
 # Names such as x1, X_12, LM1x and nasion.x.
 _AXIS = re.compile(r"([xyz])[\W_]*\d+|.*[\W\d_]([xyz])")
@@ -70,19 +71,55 @@ def read_sample(estimator: Any, X: Any, ids: Any = None, *, fitted: tuple[int, .
     return _with_whole_landmarks(sample)
 
 
-def checked_sliders(sliders: Any, n_landmarks: int, n_dims: int) -> np.ndarray:
-    """`sliders` as an integer array of rows (before, slider, after)."""
-    rows = np.asarray(() if sliders is None else sliders)
-    if not rows.size:
-        return np.empty((0, 3), dtype=np.int64)
-    if rows.ndim != 2 or rows.shape[1] != 3 or rows.dtype.kind not in "iuf" or (rows != rows.round()).any():
-        raise ValueError("sliders must be rows of three whole numbers: (before, slider, after).")
-    if rows.min() < 0 or rows.max() >= n_landmarks:
+def checked_landmarks(name: str, value: Any, n_landmarks: int, *, width: int | None = None) -> np.ndarray:
+    """The option `name` as an integer array of landmark numbers: a list, or rows of `width`."""
+    layout = () if width is None else (width,)
+    try:
+        numbers = np.asarray(() if value is None else value)
+    except ValueError:
+        numbers = np.array(["rows of unequal length"])
+    if not numbers.size:
+        return np.empty((0, *layout), dtype=np.int64)
+    whole = numbers.ndim and numbers.dtype.kind in "iuf" and (numbers == numbers.round()).all()
+    if not whole or numbers.shape[1:] != layout:
+        kind = {None: "a list of", 2: "pairs of", 3: "rows of three"}[width]
+        raise ValueError(f"{name} must be {kind} whole numbers, which count landmarks from 0.")
+    if numbers.min() < 0 or numbers.max() >= n_landmarks:
         raise ValueError(
-            f"sliders run from {rows.min():g} to {rows.max():g}, but the landmarks are numbered 0 to "
-            f"{n_landmarks - 1}. Subtract 1 from a table that was written for R or tpsRelw."
+            f"The numbers in {name} run from {numbers.min():g} to {numbers.max():g}, but the landmarks are "
+            f"numbered 0 to {n_landmarks - 1}. Subtract 1 from a table that was written for R or tpsRelw."
         )
-    rows = rows.astype(np.int64)
+    return numbers.astype(np.int64)
+
+
+def checked_semilandmarks(estimator: Any, n_landmarks: int, n_dims: int) -> tuple[np.ndarray, np.ndarray]:
+    """The estimator's `sliders` and `surfaces`, as integer arrays."""
+    sliders = _checked_sliders(estimator.sliders, n_landmarks, n_dims)
+    surfaces = np.unique(checked_landmarks("surfaces", estimator.surfaces, n_landmarks))
+    if len(surfaces) and (n_dims != 3 or n_landmarks < 4):
+        raise ValueError("A surface needs at least 4 landmarks in 3-D. Use sliders for points on a curve.")
+    if len(both := np.intersect1d(surfaces, sliders[:, 1])):
+        raise ValueError(
+            f"Landmarks {listing(both)} slide on a curve and on the surface. Choose one for each."
+        )
+    n_directions = len(sliders) + 2 * len(surfaces)
+    if (
+        n_directions
+        and estimator.sliding == "bending_energy"
+        and max(n_landmarks, n_directions) > MAX_BENDING_ROWS
+    ):
+        raise ValueError(
+            f"Bending energy is limited to {MAX_BENDING_ROWS:,} landmarks and as many directions of "
+            f"sliding (two for a surface point), and there are {n_landmarks:,} and {n_directions:,}. Use "
+            "fewer points, or sliding='procrustes'."
+        )
+    return sliders, surfaces
+
+
+def _checked_sliders(sliders: Any, n_landmarks: int, n_dims: int) -> np.ndarray:
+    rows = checked_landmarks("sliders", sliders, n_landmarks, width=3)
+    if not len(rows):
+        return rows
     if (repeats := (np.diff(np.sort(rows), axis=1) == 0).any(axis=1)).any():
         raise ValueError(
             f"The row {rows[repeats][0].tolist()} of sliders names a landmark twice. Give three different "

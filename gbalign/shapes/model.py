@@ -18,6 +18,7 @@ class Protocol(NamedTuple):
     reflection: bool
     sliders: np.ndarray  # (n_sliders, 3)
     sliding: str
+    surfaces: np.ndarray  # (n_surface_points,)
 
 
 @dataclass
@@ -40,6 +41,11 @@ class ShapeAnalysis:
     def aligned(self) -> np.ndarray:
         """The fitted specimens, slid and superimposed."""
         return self.align(self.completed)
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """Their tangent coordinates, (n_specimens, n_coordinates)."""
+        return self.tangent(self.aligned).reshape(len(self.aligned), -1)
 
     def complete(self, shapes: np.ndarray) -> np.ndarray:
         """Fill in the missing landmarks of any specimens."""
@@ -95,18 +101,29 @@ class ShapeAnalysis:
 
     def subset_mean(self, members: np.ndarray) -> tuple[np.ndarray, MeanError]:
         """The mean of some fitted specimens, in the frame of the overall mean, and its error."""
-        completed, missing = self.completed[members], self.missing[members]
-        if missing.any():
-            completed = imputation.without_shrinkage(
-                completed, missing, self._learned(), reflection=self.protocol.reflection
-            )
-        aligned, scaling = self.align(completed), self.protocol.scaling
+        count = len(self.completed[members])
+        aligned = self._stand_ins(members, np.full((count, 1), count**-0.5), np.zeros(count, dtype=int))
+        scaling = self.protocol.scaling
         own = space.procrustes_mean(aligned, scaling=scaling, reflection=False).shape
         own = space.superimpose(own[None], self.mean, scaling=scaling, reflection=False)[0]
         residuals = space.tangent(
             space.superimpose(aligned, own, scaling=scaling, reflection=False), own, scaling=scaling
         )
         return own, mean_error(residuals, self.n_observed(members))
+
+    def regression_rows(self, members: np.ndarray, basis: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Tangent coordinates of some fitted specimens, on which imputation does not bias a regression."""
+        return self.tangent(self._stand_ins(members, basis, cells)).reshape(len(basis), -1)
+
+    def _stand_ins(self, members: np.ndarray, basis: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        if not (missing := self.missing[members]).any():
+            return self.aligned[members]
+        completed, reflection = self.completed[members], self.protocol.reflection
+        return self.align(
+            imputation.without_shrinkage(
+                completed, missing, self._learned(), basis, cells, reflection=reflection
+            )
+        )
 
     def _learned(self) -> imputation.ShapeDistribution:
         # Complete samples pay for a covariance only if an incomplete specimen turns up later.
@@ -136,10 +153,11 @@ def analyse(
         kept = imputation.complete(kept, distribution, reflection=protocol.reflection)
         last = space.procrustes_mean(kept, **options)
     reference = last.shape
-    if len(protocol.sliders):
-        last = space.procrustes_mean(_slid(kept, reference, protocol), **options)
+    if (slid := _slid(kept, reference, protocol)) is not kept:
+        last = space.procrustes_mean(slid, **options)
 
     analysis = ShapeAnalysis(protocol, _among(kept, placed), missing, reference, last.shape, distribution)
+    analysis.aligned = _among(space.superimpose(slid, last.shape, **options), placed)
     mirrored = np.zeros_like(placed)
     mirrored[placed] = first.mirrored
     settled &= space.is_stationary(_only(analysis.aligned, placed), last.shape, scaling=protocol.scaling)
@@ -161,9 +179,10 @@ def _among(shapes: np.ndarray, placed: np.ndarray) -> np.ndarray:
 
 
 def _slid(completed: np.ndarray, reference: np.ndarray, protocol: Protocol) -> np.ndarray:
-    if not len(protocol.sliders):
+    _, reflection, sliders, criterion, surfaces = protocol
+    if not len(sliders) + len(surfaces):
         return completed
-    return slide(completed, reference, protocol.sliders, protocol.sliding, reflection=protocol.reflection)
+    return slide(completed, reference, sliders, surfaces, criterion, reflection=reflection)
 
 
 def _fingerprints(completed: np.ndarray, missing: np.ndarray) -> list[bytes]:

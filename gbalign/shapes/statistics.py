@@ -9,6 +9,7 @@ from sklearn.utils import Bunch
 from gbalign._messages import listing
 from gbalign.shapes import space
 from gbalign.shapes.inference import distance_interval
+from gbalign.shapes.labels import group_labels
 from gbalign.shapes.model import ShapeAnalysis
 
 
@@ -39,28 +40,6 @@ def compare(analysis: ShapeAnalysis, ids: pd.Index, groups: Any, pair: Any, leve
         interval=tuple(map(along_sphere, bounds)),
         level=level,
     )
-
-
-def group_labels(groups: Any, ids: pd.Index) -> tuple[np.ndarray, list[Any]]:
-    """The position of each specimen's label among the distinct ones, or -1 if it has none, and those."""
-    if isinstance(groups, pd.Series):
-        groups = _in_order_of(ids, groups)
-    if np.ndim(groups) != 1 or len(groups) != len(ids):
-        raise ValueError(
-            f"groups must hold one label for each of the {len(ids)} fitted specimens; "
-            f"got shape {np.shape(groups)}."
-        )
-    labels = pd.Categorical(groups).remove_unused_categories()
-    return labels.codes, labels.categories.tolist()
-
-
-def _in_order_of(ids: pd.Index, groups: pd.Series) -> pd.Series:
-    """`groups` matched to the specimens by name, if both have names and it has every specimen's."""
-    if any(index.equals(pd.RangeIndex(len(index))) for index in (ids, groups.index)):
-        return groups
-    # A landmark file's IDs are text, and a spreadsheet's may have been read as numbers.
-    wanted, known = (pd.Index([str(name) for name in index]) for index in (ids, groups.index))
-    return groups.iloc[known.get_indexer(wanted)] if known.is_unique and wanted.isin(known).all() else groups
 
 
 def _members(
