@@ -12,6 +12,10 @@ _MISSING = frozenset(["", "na", "nan", "n/a", "#n/a", "<na>", "null", "none", "m
 _INFINITE = frozenset(["inf", "+inf", "infinity", "∞"])
 _TO_ASCII = str.maketrans("−–’dD", "--'ee")
 _NOT_PLAIN = re.compile(r"[^0-9eE.+\-]")
+_RUN_TOGETHER = re.compile(
+    r"(?<!\S)-?[0-9]*\.[0-9]+(?:[eE][+-][0-9]+)?(?:-[0-9]*\.[0-9]+(?:[eE][+-][0-9]+)?)+(?!\S)"
+)
+_SIGN_AFTER_DIGIT = re.compile(r"(?<=[0-9])-")
 _EITHER_WAY = re.compile(r"[+\-−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _WITH_MARK = {
     mark: re.compile(
@@ -34,6 +38,9 @@ def is_number(token: str) -> bool:
 
 def split_values(line: str, *, at_least: int = 1) -> list[str]:
     """Split a line at blanks and semicolons, and at commas that cannot be decimal marks."""
+    if "-" in line and _SIGN_AFTER_DIGIT.search(line):
+        # In columns of a fixed width, a minus sign may take the place of the blank.
+        line = _RUN_TOGETHER.sub(lambda run: _SIGN_AFTER_DIGIT.sub(" -", run[0]), line)
     tokens = line.replace(";", " ").split()
     if "," not in line:
         return tokens

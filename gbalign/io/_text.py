@@ -8,8 +8,9 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from gbalign._checks import check_choice
-from gbalign._messages import warn
+from gbalign._messages import listing, warn
 from gbalign.exceptions import DataWarning, FileFormatError
+from gbalign.io._workbook import is_workbook, sheet_texts
 
 StrPath = str | os.PathLike[str]
 
@@ -22,7 +23,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _CONTAINERS = {
-    (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"): "is a workbook or an archive. Save the sheet as CSV, or unpack it",
+    (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"): "is an archive, or a workbook but no whole .xlsx. Save it as CSV",
     (b"\x1f\x8b", b"\xfd7zXZ"): "is compressed. Unpack it first",
     (b"version https://git-lfs",): "is a Git LFS pointer. Fetch the file with `git lfs pull`",
 }
@@ -38,9 +39,20 @@ _NAME_ENCODING = 'Pass the encoding, such as encoding="cp1250", or save the file
 
 
 class TextFile:
-    """The text of a file, with the user's decimal mark and the doubts that reading it has raised."""
+    """The text of a file, with the user's decimal mark and the doubts that reading it has raised.
 
-    def __init__(self, path: StrPath, *, encoding: str | None = None, decimal: str | None = None) -> None:
+    A workbook gives its first sheet. `text` stands in for the file's content, or for that of its `sheet`.
+    """
+
+    def __init__(
+        self,
+        path: StrPath,
+        *,
+        encoding: str | None = None,
+        decimal: str | None = None,
+        text: str | None = None,
+        sheet: str | None = None,
+    ) -> None:
         check_choice("decimal", decimal, [None, ".", ","])
         try:
             codecs.lookup(encoding or "utf-8")
@@ -48,8 +60,10 @@ class TextFile:
             raise ValueError(f'encoding must be a name such as "cp1250"; got {encoding!r}.') from None
         self.path = Path(path)
         self.decimal = decimal
+        self.sheet = sheet
         self.doubts: list[str] = []
-        text = self._decode(self.path.read_bytes(), encoding)
+        if text is None:
+            text = self._decode(self.path.read_bytes(), encoding)
         # DOS ends a file with Ctrl-Z.
         text = text.rstrip("\x1a\0")
         if not text.isascii():
@@ -81,13 +95,23 @@ class TextFile:
 
     def error(self, line: int, message: str) -> FileFormatError:
         """The error to raise for a fault on `line`."""
-        return FileFormatError(f"{self.path}, line {line}: {message}")
+        return FileFormatError(f"{self._place(line)}: {message}")
 
     def doubt(self, line: int, message: str) -> None:
         """Keep a warning about `line`, for the reader to give once the whole file is read."""
-        self.doubts.append(f"{self.path}, line {line}: {message}")
+        self.doubts.append(f"{self._place(line)}: {message}")
+
+    def _place(self, line: int) -> str:
+        return f"{self.path}, {'' if self.sheet is None else f'sheet {self.sheet!r}, '}line {line}"
 
     def _decode(self, data: bytes, encoding: str | None) -> str:
+        if is_workbook(data):
+            (name, text), *others = sheet_texts(self.path, data, self.decimal).items()
+            if others:
+                self.doubt(
+                    1, f"Only the first sheet, {name!r}, is read. Move another to the front to read it."
+                )
+            return text
         for signatures, what in _CONTAINERS.items():
             if data.startswith(signatures):
                 raise self.error(1, f"The file {what}.")
@@ -104,6 +128,27 @@ class TextFile:
             line = text.count("\n", 0, odd.start()) + 1
             self.doubt(line, f"The text is not UTF-8, and names look wrong as Windows-1252. {_NAME_ENCODING}")
         return text
+
+
+def open_sheets(
+    path: StrPath, sheet: str | None, *, encoding: str | None, decimal: str | None
+) -> list[TextFile]:
+    """A text file, or the sheets of a workbook: all, or the one named `sheet`."""
+    check_choice("decimal", decimal, [None, ".", ","])
+    # A pipe can be read only once.
+    data = Path(path).read_bytes() if Path(path).is_file() else b""
+    if not is_workbook(data):
+        return [TextFile(path, encoding=encoding, decimal=decimal)]
+    texts = sheet_texts(Path(path), data, decimal)
+    if sheet is not None and sheet not in texts:
+        raise ValueError(
+            f"{path} has no sheet {sheet!r} that holds anything. Its sheets are {listing(texts)}."
+        )
+    return [
+        TextFile(path, decimal=decimal, text=text, sheet=name if len(texts) > 1 else None)
+        for name, text in texts.items()
+        if sheet in (None, name)
+    ]
 
 
 def same_looking(text: str) -> str:

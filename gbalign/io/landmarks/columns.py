@@ -15,10 +15,12 @@ LANDMARK = (
     *("landmark", "landmarkid", "landmarkname", "landmarknumber", "landmarkindex", "lm", "lmid", "point"),
     *("pointid", "pt", "coordid", "label"),
 )
-_AXIS_FIRST = re.compile(r"([xyz])(?:[\s._-]+|(?=[0-9]))(.+)", re.IGNORECASE)
+_AXIS_FIRST = re.compile(r"(?P<axis>[xyz])(?:[\s._-]+|(?=[0-9]))(?P<name>.+)", re.IGNORECASE)
 _AXIS_LAST = re.compile(
-    r"(.*[^\s._-])(?:[\s._-]+|(?<=[0-9])|(?-i:(?<=[a-z])(?=[XYZ])))([xyz])", re.IGNORECASE
+    r"(?P<name>.*[^\s._-])(?:[\s._-]+|(?<=[0-9])|(?-i:(?<=[a-z])(?=[XYZ])))(?P<axis>[xyz])", re.IGNORECASE
 )
+# As in "Xnasion" and "nasionx". These would also claim "xmin" and "ymax", so they come second.
+_GLUED = (re.compile(r"(?P<axis>[xyz])(?P<name>.+)", re.I), re.compile(r"(?P<name>.+)(?P<axis>[xyz])", re.I))
 _NUMBERED = re.compile(r"(rawcoord|proccoord|coords?|v|x)[0-9]+")
 
 
@@ -35,18 +37,22 @@ def axis_columns(header: Sequence[str]) -> tuple[list[int], str | None]:
 
 def landmark_columns(header: Sequence[str]) -> dict[str, dict[str, list[int]]]:
     """For each landmark named as in "x1" or "nose_x", the columns that claim each of its axes."""
+    # R puts an X before a name that starts with a digit, so "X1.Y" is the y of landmark 1.
+    found = _named_by(header, [_AXIS_LAST, _AXIS_FIRST])
+    if 2 * sum(len(axes) for axes in found.values()) < len(header) and not axis_columns(header)[0]:
+        glued = max((_named_by(header, [pattern]) for pattern in _GLUED), key=len)
+        return glued if len(glued) > 2 * max(len(found), 1) else found
+    return found
+
+
+def _named_by(header: Sequence[str], patterns: list[re.Pattern[str]]) -> dict[str, dict[str, list[int]]]:
     found: dict[str, dict[str, list[int]]] = defaultdict(lambda: defaultdict(list))
     spelling: dict[str, str] = {}
     for column, cell in enumerate(header):
         name = without_unit(cell.lstrip("# "))
-        # R puts an X before a name that starts with a digit, so "X1.Y" is the y of landmark 1.
-        if match := _AXIS_LAST.fullmatch(name):
-            landmark, axis = match[1], match[2]
-        elif match := _AXIS_FIRST.fullmatch(name):
-            landmark, axis = match[2], match[1]
-        else:
-            continue
-        found[spelling.setdefault(landmark.casefold(), landmark)][axis.lower()].append(column)
+        if match := next(filter(None, (pattern.fullmatch(name) for pattern in patterns)), None):
+            landmark = spelling.setdefault(match["name"].casefold(), match["name"])
+            found[landmark][match["axis"].lower()].append(column)
     paired = [name for name, axes in found.items() if len(axes) > 1]
     if len(paired) < 2 and not any(name.isdigit() for name in paired):
         return {}

@@ -14,12 +14,13 @@ from gbalign.exceptions import DataWarning
 from gbalign.io._numbers import is_number, is_value
 from gbalign.io._spreadsheet import unguard
 from gbalign.io._table import Table, column_key, read_headed_table
-from gbalign.io._text import StrPath, TextFile, same_looking, warn_of
-from gbalign.io.landmarks.columns import SPECIMEN
+from gbalign.io._text import StrPath, open_sheets, same_looking, warn_of
+from gbalign.io.landmarks.columns import SPECIMEN, axis_columns, landmark_columns
 
 _FOLDER_OR_SUFFIX = re.compile(
     r"^.*[\\/](?=.*\.[a-z]\w*$)|"
-    r"\.(jpe?g|png|tiff?|bmp|ply|stl|obj|tps|nts|dta|fcsv|(mrk\.)?json|pts|pp|ckpt|am|landmarkascii|txt|csv)$"
+    r"_picked_points(\.pp)?$|"
+    r"\.(jpe?g|png|tiff?|bmp|ply|stl|obj|tps|nts|dta|fcsv|(mrk\.)?json|pts|pp|ckpt|am|landmarkascii|txt|csv|xlsx)$"
 )
 
 
@@ -40,17 +41,36 @@ def joined(
     **reading: Any,
 ) -> pd.DataFrame:
     """`metadata` with the columns of `table`, a row for each of `ids`."""
-    source = None
-    if isinstance(table, str | os.PathLike):
-        source = read_headed_table(TextFile(table, **reading))
-        frame = _as_text(source)
-    else:
-        frame = _with_index(table)
-    if on is not None and on not in frame:
-        raise ValueError(f"The table has no column {on!r}. Its columns are {listing(frame.columns)}.")
+    if not isinstance(table, str | os.PathLike):
+        return _joined(ids, metadata, _with_index(table), None, on)
+    # A workbook may hold the landmarks and notes too. The first sheet of specimens is the one.
+    errors = []
+    sheets = open_sheets(table, **reading)
+    for file in sorted(sheets, key=lambda file: _names_coordinates(file.text.lstrip().partition("\n")[0])):
+        try:
+            source = read_headed_table(file)
+            _best_match(frame := _as_text(source), _keys(ids, metadata, on), on)
+        except ValueError as error:
+            errors.append(error)
+        else:
+            return _joined(ids, metadata, frame, source, on)
+    raise errors[0]
+
+
+def _names_coordinates(line: str) -> bool:
+    return bool(landmark_columns(line.split("\t")) or axis_columns(line.split("\t"))[0])
+
+
+def _keys(ids: Sequence[str], metadata: pd.DataFrame, on: str | None) -> list[list[str]]:
     # tpsDig numbers its specimens, so people list them by their image.
-    keys = [ids, *(metadata[name] for name in dict.fromkeys([on, "image", "file"]) if name in metadata)]
-    match = _best_match(frame, [_texts(key) for key in keys], on)
+    others = [metadata[name] for name in dict.fromkeys([on, "image", "mesh", "file"]) if name in metadata]
+    return [_texts(key) for key in (ids, *others)]
+
+
+def _joined(
+    ids: Sequence[str], metadata: pd.DataFrame, frame: pd.DataFrame, source: Table | None, on: str | None
+) -> pd.DataFrame:
+    match = _best_match(frame, _keys(ids, metadata, on), on)
     rows = _one_row_each(frame, match, ids)
     if source is not None:
         frame = pd.DataFrame({name: _typed(source, column) for column, name in enumerate(frame)})
@@ -122,6 +142,8 @@ def _rows_of(names: list[str], cells: list[str]) -> list[list[int]]:
 
 
 def _best_match(frame: pd.DataFrame, keys: list[list[str]], on: str | None) -> _Match:
+    if on is not None and on not in frame:
+        raise ValueError(f"The table has no column {on!r}. Its columns are {listing(frame.columns)}.")
     matches = []
     for column in frame if on is None else [on]:
         cells = _texts(frame[column])

@@ -11,10 +11,11 @@ _USUAL_CODES = (-1, -9, -99, -999, -9999, -99999, 999, 9999, 99999, 999999)
 _PIXELS = 20
 
 
-def blank_missing(records: list[Record], codes: Sequence[float] | None, *, from_tps: bool) -> None:
+def blank_missing(records: list[Record], codes: Sequence[float] | None, own_code: float | None) -> None:
     """Set to NaN each point of one file that lacks a coordinate or holds one of `codes`.
 
     If `codes` is None they are found from the data, and any that is in doubt is reported on the file.
+    `own_code` is the one that the format's program writes.
     """
     blocks = [(record, points) for record in records for points in (record.points, *record.curves)]
     values = np.concatenate([points.ravel() for _, points in blocks])
@@ -27,9 +28,9 @@ def blank_missing(records: list[Record], codes: Sequence[float] | None, *, from_
         # On one axis alone, a code counts only where no real coordinate could be.
         is_far = abs(code) >= 99 and not low - 2 * (high - low) <= code <= high + 2 * (high - low)
         coded = [(np.any if is_far else np.all)(points == code, axis=1) for _, points in blocks]
-        is_missing = codes is not None or is_far or (code < 0 and in_pixels)
-        # -1 is tpsDig's own code, and no pixel has a negative position.
-        is_certain = codes is not None or (code == -1 and from_tps and in_pixels)
+        # tpsDig's -1 is a code only among pixels, none of which has a negative position.
+        is_certain = codes is not None or (code == own_code and (code > 0 or in_pixels))
+        is_missing = is_certain or is_far or (code < 0 and in_pixels)
         holders = [record for (record, _), rows in zip(blocks, coded, strict=True) if rows.any()]
         if holders and not is_certain:
             holders[0].file.doubt(

@@ -6,7 +6,8 @@ import numpy as np
 
 from gbalign.io._numbers import is_value, parse_count, parse_numbers, split_values
 from gbalign.io._text import TextFile, shown
-from gbalign.io.landmarks.record import Record, as_points
+from gbalign.io.landmarks.folding import fold
+from gbalign.io.landmarks.record import Record
 
 # Matrix type, rows and where their labels are, columns and theirs, a flag for missing values, the rest.
 HEADER = re.compile(
@@ -51,8 +52,11 @@ def read_nts(file: TextFile, n_dims: int | None) -> list[Record]:
         return [Record(file, start, values, names=labels or None)]
     # Without DIM=, one landmark on each line gives the dimension away.
     per_line = set(np.unique(token_lines, return_counts=True)[1].tolist())
-    points = as_points(file, start, values, n_dims or (per_line.pop() if per_line in ({2}, {3}) else None))
-    return [Record(file, starts[row], points[row], labels[row] if labels else None) for row in range(n_rows)]
+    points, others = fold(file, start, values, n_dims or (per_line.pop() if per_line in ({2}, {3}) else None))
+    return [
+        Record(file, starts[row], points[row], labels[row] if labels else None, others[row])
+        for row in range(n_rows)
+    ]
 
 
 def _options(

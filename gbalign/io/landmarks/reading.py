@@ -1,10 +1,8 @@
 """Read landmark files of any format into one array."""
 
-import os
-import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from itertools import islice
+from itertools import repeat
 from pathlib import Path
 from typing import Any, Literal
 
@@ -12,34 +10,15 @@ import numpy as np
 import pandas as pd
 
 from gbalign._checks import check_choice
-from gbalign.exceptions import FileFormatError
-from gbalign.io._text import StrPath, TextFile, natural_order, shown, warn_of
-from gbalign.io.landmarks import nts
+from gbalign.io._text import StrPath, shown, warn_of
+from gbalign.io.landmarks import agreement
 from gbalign.io.landmarks.curves import as_sliders, checked_counts, resample, resampled_names
+from gbalign.io.landmarks.formats import FORMATS
+from gbalign.io.landmarks.identity import name_specimens, without_copies
 from gbalign.io.landmarks.missing_codes import blank_missing
-from gbalign.io.landmarks.morphologika import read_morphologika
 from gbalign.io.landmarks.record import Record
-from gbalign.io.landmarks.slicer import flip_axes, read_fcsv, read_markups
+from gbalign.io.landmarks.sources import Source, find_sources, read_sources
 from gbalign.io.landmarks.specimens import Specimens
-from gbalign.io.landmarks.tables import read_landmark_table
-from gbalign.io.landmarks.tps import read_tps
-
-_READERS = {
-    "tps": read_tps,
-    "nts": nts.read_nts,
-    "morphologika": read_morphologika,
-    "fcsv": read_fcsv,
-    "markups": read_markups,
-    "table": read_landmark_table,
-}
-_SIGNATURES = {
-    "tps": r"^[^\S\n]*LM3?[^\S\n]*=",
-    "morphologika": r"^[^\S\n]*\[(individuals|rawpoints)\]",
-    "fcsv": r"^\"?#[ \t]*(markups fiducial|fiducial list|columns[ \t]*=)",
-    "markups": r"\A\s*\{",
-}
-_OWN_SUFFIXES = {".tps": "tps", ".nts": "nts", ".dta": "nts", ".fcsv": "fcsv", ".json": "markups"}
-_SHARED_SUFFIXES = (".csv", ".tsv", ".txt")
 
 
 def read_landmarks(
@@ -54,8 +33,13 @@ def read_landmarks(
     encoding: str | None = None,
     decimal: str | None = None,
     curve_points: int | Sequence[int] | None = None,
+    recursive: bool | Literal["auto"] = "auto",
+    sheet: str | None = None,
 ) -> Specimens:
-    r"""Read landmarks from TPS, NTS, Morphologika, MorphoJ, 3D Slicer or CSV files.
+    r"""Read landmarks from a digitiser's files, or from tables.
+
+    The formats are TPS, NTS, Morphologika, MorphoJ, 3D Slicer, Landmark Editor, StereoMorph, MeshLab,
+    Amira, Checkpoint, CSV and ``.xlsx``.
 
     Parameters
     ----------
@@ -66,22 +50,28 @@ def read_landmarks(
         warns and scales none if only some do. True makes a specimen without one an error.
     missing : "auto", float, list of float or None
         The code of a missing landmark. "auto" takes ``-1 -1`` among the pixels of a TPS
-        file as missing, and warns of any other likely code. None means that there are no codes.
-        ``NA``, empty cells and a code in an NTS header are always missing.
+        file, and 9999 in a ``.pts`` file, as missing, and warns of any other likely code. None means that
+        there are no codes. ``NA``, empty cells and a code in an NTS header are always missing.
     curves : "auto" or bool
-        Whether the points of TPS curves follow the landmarks. "auto" reads them only where ``LM=0``.
+        Whether the curves of TPS and StereoMorph files follow the landmarks. "auto" reads them only where
+        there are no landmarks.
     n_dims : {2, 3}, optional
         The number of coordinates per landmark, for files that do not say.
     coordinate_system : {"LPS", "RAS"}, optional
         The axes for 3D Slicer files. By default they keep their own, and a mix of both becomes LPS.
-    format : {"tps", "nts", "morphologika", "fcsv", "markups", "table"}, optional
-        By default it is found from each file's content.
+    format : str, optional
+        "tps", "nts", "morphologika", "fcsv", "markups", "checkpoint", "pts", "stereomorph", "meshlab",
+        "amira" or "table". By default it is found from each file's content.
     encoding : str, optional
         The encoding of files with no byte-order mark. The default is UTF-8, else Windows-1252.
     decimal : {".", ","}, optional
         The decimal mark, for tables in which it cannot be told from a thousands separator.
     curve_points : int or list of int, optional
         Read the curves, and resample every curve, or each, to this many evenly spaced points.
+    recursive : "auto" or bool
+        Whether to read sub-folders. "auto" does if the folder has no landmark files of its own.
+    sheet : str, optional
+        The sheet of a workbook. By default it is the first with landmarks, or all if each is one specimen.
 
     Returns
     -------
@@ -107,78 +97,45 @@ def read_landmarks(
     check_choice("curves", curves, ["auto", True, False])
     check_choice("n_dims", n_dims, [None, 2, 3])
     check_choice("coordinate_system", coordinate_system, [None, "LPS", "RAS"])
-    check_choice("format", format, [None, *_READERS])
+    check_choice("format", format, [None, *FORMATS])
+    check_choice("recursive", recursive, ["auto", True, False])
     codes = _codes(missing)
 
-    per_file: list[list[Record]] = []
     doubts: list[str] = []
-    for source, is_optional in _sources(path):
-        file = TextFile(source, encoding=encoding, decimal=decimal)
-        kind = format or _detect(file)
-        try:
-            found = _READERS[kind](file, n_dims)
-        except FileFormatError as error:
-            if not (is_optional and kind == "table"):
-                raise
-            doubts.append(f"A file in the folder is left out. {error}")
-            continue
-        _select_points(found, True if curve_points is not None and curves == "auto" else curves)
-        blank_missing(found, codes, from_tps=kind == "tps")
-        per_file.append(found)
-
-    records = [record for found in per_file for record in found]
-    ids = _ids(per_file)
+    reading = {"format": format, "n_dims": n_dims, "encoding": encoding, "decimal": decimal, "sheet": sheet}
+    sources = read_sources(path, recursive, doubts, **reading)
+    agreement.to_pixels_unless_all_scaled(sources)
+    name_specimens(sources)
+    _select_points(sources, True if curve_points is not None and curves == "auto" else curves, codes)
+    records = [record for source in sources for record in source.records]
     if curve_points is not None:
         _resample(records, curve_points)
-    _check_alike(records, ids, n_dims)
-    system = _unify_axes(records, coordinate_system)
+    agreement.unify_units(records)
+    system = agreement.unify_axes(records, coordinate_system)
+    records = without_copies(sources, doubts)
+    agreement.check_alike(records, n_dims)
+
+    ids = [str(record.id) for record in records]
     metadata = pd.DataFrame([record.metadata for record in records])
     coordinates = _scaled(records, ids, metadata, apply_scale)
-    if len(per_file) > 1 and "file" not in metadata:
-        metadata["file"] = [str(record.file.path) for record in records]
+    _add_origins(metadata, records, sources)
     specimens = Specimens(
         coordinates=coordinates,
         ids=ids,
         metadata=metadata,
-        landmark_names=_shared_names(records),
+        landmark_names=agreement.shared_names(records),
         sliders=as_sliders(records[0].paths),
-        surfaces=np.array(records[0].surfaces, dtype=int),
+        # SlicerMorph may describe the points of only the template.
+        surfaces=np.array(next((record.surfaces for record in records if record.surfaces), []), dtype=int),
         coordinate_system=system,
     )
-    doubts += [doubt for found in per_file for doubt in found[0].file.doubts]
-    warn_of(doubts)
+    warn_of([*doubts, *(doubt for source in sources for doubt in source.records[0].file.doubts)])
     return specimens
 
 
 def landmark_files(path: StrPath | Iterable[StrPath]) -> list[Path]:
-    """The files that `read_landmarks` opens for `path`."""
-    return [source for source, _ in _sources(path)]
-
-
-def _sources(path: StrPath | Iterable[StrPath]) -> list[tuple[Path, bool]]:
-    """Each file, and whether it may be a note or a list of covariates beside the landmark files."""
-    sources = []
-    for each in map(Path, [path] if isinstance(path, str | os.PathLike) else path):
-        if not each.is_dir():
-            sources.append((each, False))
-            continue
-        files = [
-            file
-            for file in sorted(each.iterdir(), key=lambda file: (natural_order(file.name), file.name))
-            if file.suffix.lower() in (*_OWN_SUFFIXES, *_SHARED_SUFFIXES)
-            and not file.name.startswith((".", "~$"))
-            and not file.is_dir()
-        ]
-        if not files:
-            suffixes = ", ".join([*_OWN_SUFFIXES, *_SHARED_SUFFIXES])
-            raise FileFormatError(
-                f"{each} holds no landmark files ({suffixes}). Subfolders are not searched."
-            )
-        has_own = any(file.suffix.lower() in _OWN_SUFFIXES for file in files)
-        sources += [(file, has_own and file.suffix.lower() in _SHARED_SUFFIXES) for file in files]
-    if not sources:
-        raise ValueError("The list of landmark files is empty.")
-    return sources
+    """The files that `read_landmarks` may open for `path`."""
+    return [source.path for source in find_sources(path, True, [])]
 
 
 def _codes(missing: Any) -> list[float] | None:
@@ -190,33 +147,39 @@ def _codes(missing: Any) -> list[float] | None:
     return codes.tolist()
 
 
-def _detect(file: TextFile) -> str:
-    # Below the first line of a table, anything may be a specimen's name.
-    is_table = file.path.suffix.lower() in (".csv", ".tsv")
-    head = file.text.lstrip().partition("\n")[0] if is_table else file.text[:20_000]
-    for kind, signature in _SIGNATURES.items():
-        if re.search(signature, head, flags=re.IGNORECASE | re.MULTILINE):
-            return kind
-    if file.path.suffix.lower() in _OWN_SUFFIXES:
-        return _OWN_SUFFIXES[file.path.suffix.lower()]
-    lines = list(islice((line for _, line in file.lines() if not line.startswith(nts.COMMENTS)), 2))
-    header = nts.HEADER.fullmatch(lines[0]) if len(lines) == 2 else None
-    # A row of a table can look like an NTS header, but then the next row is just as long.
-    is_nts = header and (
-        re.search("[a-z]", lines[0].lower()) or len(lines[0].split()) != len(lines[1].split())
-    )
-    return "nts" if is_nts else "table"
+def _select_points(sources: list[Source], curves: bool | str, codes: list[float] | None) -> None:
+    """Put the landmarks in one order, add the curves that are wanted, and blank what is missing."""
+    named = [source.records[0] for source in sources if FORMATS[source.kind].by_name]
+    if named:
+        agreement.match_by_name(named)
+        if curves is True or (curves and not any(len(record.points) for record in named)):
+            agreement.match_curves_by_name(named)
+    for source in sources:
+        wanted = not any(len(record.points) for record in source.records) if curves == "auto" else curves
+        for record in source.records:
+            _append_curves(record, record.curves if wanted else [])
+        blank_missing(source.records, codes, FORMATS[source.kind].missing_code)
 
 
-def _select_points(records: list[Record], curves: bool | str) -> None:
-    if curves == "auto":
-        curves = not any(len(record.points) for record in records)
-    for record in records:
-        for curve in record.curves if curves else []:
-            start = len(record.points)
-            record.paths.append(list(range(start, start + len(curve))))
-            record.points = np.vstack([record.points, curve])
-        record.curves = []
+def _append_curves(record: Record, curves: list[np.ndarray]) -> None:
+    start = len(record.points)
+    for curve, name in zip(curves, record.curve_names or repeat(""), strict=False):
+        record.paths.append(list(range(start, start := start + len(curve))))
+        if record.names:
+            record.names = [*record.names, *(f"{name}_{step + 1}" for step in range(len(curve)))]
+    record.points, record.curves = np.vstack([record.points, *curves]), []
+
+
+def _add_origins(metadata: pd.DataFrame, records: list[Record], sources: list[Source]) -> None:
+    folders = {source.path: source.folder for source in sources}
+    columns = {
+        "unit": [record.unit for record in records],
+        "folder": [folders[record.file.path] for record in records],
+        "file": [str(record.file.path) for record in records] if len(folders) > 1 else [],
+    }
+    for name, column in columns.items():
+        if any(column) and name not in metadata:
+            metadata[name] = column
 
 
 def _resample(records: list[Record], curve_points: int | Sequence[int]) -> None:
@@ -233,59 +196,6 @@ def _resample(records: list[Record], curve_points: int | Sequence[int]) -> None:
         record.points, record.paths = new.coordinates[0], new.paths
         record.names = resampled_names(record.names, new)
         record.surfaces = np.flatnonzero(np.isin(new.origins, record.surfaces)).tolist()
-
-
-def _ids(per_file: list[list[Record]]) -> list[str]:
-    """The files' own IDs, or else names made from the file's name and the specimen's place in it."""
-    singles = [found[0].id for found in per_file if len(found) == 1]
-    # tpsDig numbers each file's specimens from 0, so in one-specimen files that ID tells none apart.
-    uninformative = len(singles) > 1 and len(set(singles)) == 1 and (singles[0] or "").isdigit()
-    ids = []
-    for found in per_file:
-        stem = re.sub(r"\.mrk$", "", found[0].file.path.stem, flags=re.IGNORECASE)
-        for place, record in enumerate(found, start=1):
-            if len(found) == 1 and (record.id is None or uninformative):
-                ids.append(stem)
-            elif record.id is None:
-                ids.append(f"{stem}_{place}" if len(per_file) > 1 else str(place))
-            else:
-                ids.append(record.id)
-    return ids
-
-
-def _check_alike(records: list[Record], ids: list[str], n_dims: int | None) -> None:
-    layouts = [(record.points.shape, tuple(map(len, record.paths))) for record in records]
-    usual = Counter(layouts).most_common(1)[0][0]
-    (k, d), curve_sizes = usual
-    for record, name, layout in zip(records, ids, layouts, strict=True):
-        (own_k, own_d), own_sizes = layout
-        if not own_k:
-            problem = "has no landmarks. Digitise it or remove it; if it has only curves, pass curves=True"
-        elif n_dims not in (None, own_d):
-            problem = f"is in {own_d}-D, but n_dims={n_dims}"
-        elif own_sizes != curve_sizes:
-            problem = (
-                f"has curves of {own_sizes} points, and most have {curve_sizes}. "
-                f"Resample them alike, as with curve_points={max((3, *curve_sizes))}"
-            )
-        elif layout != usual:
-            problem = (
-                f"has {own_k} landmarks in {own_d}-D, and most have {k} in {d}-D. Write NA for any missing"
-            )
-        else:
-            continue
-        raise record.file.error(record.line, f"Specimen {shown(name)} {problem}.")
-
-
-def _unify_axes(records: list[Record], wanted: str | None) -> str | None:
-    systems = {record.system for record in records} - {None}
-    if not systems:
-        return None
-    system = wanted or (systems.pop() if len(systems) == 1 else "LPS")
-    for record in records:
-        if record.system not in (None, system):
-            record.points = flip_axes(record.points)
-    return system
 
 
 def _scaled(records: list[Record], ids: list[str], metadata: pd.DataFrame, apply: bool | str) -> np.ndarray:
@@ -313,17 +223,3 @@ def _scaled(records: list[Record], ids: list[str], metadata: pd.DataFrame, apply
         if apply:
             first.file.doubt(first.line, f"No scale is applied, so sizes may not be comparable: {message}")
     return coordinates
-
-
-def _shared_names(records: list[Record]) -> list[str] | None:
-    names = records[0].names
-    differing = [record for record in records if record.names != names]
-    for record in differing:
-        if names and record.names and sorted(record.names) == sorted(names):
-            record.file.doubt(
-                record.line,
-                f"The landmarks have the names of those in {records[0].file.path} in another order. "
-                "They are matched by position, so put them in one order if the names are right.",
-            )
-            break
-    return names if names and any(names) and not differing else None

@@ -1,10 +1,12 @@
 """One specimen, as the reader of any format returns it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from gbalign.io._text import TextFile
+from gbalign.io._numbers import parse_numbers
+from gbalign.io._text import TextFile, shown
 
 
 @dataclass
@@ -12,7 +14,8 @@ class Record:
     """One specimen as its file gives it: `points` (k, d), unscaled and in the file's own axes.
 
     `curves` are points that the file keeps apart from its landmarks. `paths` and `surfaces` are the
-    positions in `points` of each curve, and of the semilandmarks on surfaces.
+    positions in `points` of each curve, and of the semilandmarks on surfaces. `pixels` is the same specimen
+    before the file's own scaling.
     """
 
     file: TextFile
@@ -26,31 +29,24 @@ class Record:
     surfaces: list[int] = field(default_factory=list)
     scale: float | None = None
     system: str | None = None
+    curve_names: list[str] = field(default_factory=list)
+    unit: str | None = None
+    pixels: "Record | None" = None
 
 
-def as_points(file: TextFile, line: int, rows: np.ndarray, n_dims: int | None) -> np.ndarray:
-    """Fold flat `rows` (n, k·d) into (n, k, d), finding d if neither the file nor the user gives it."""
-    width = rows.shape[1]
-    options = [d for d in ([n_dims] if n_dims else [2, 3]) if width % d == 0]
-    if not options:
+def parse_points(file: TextFile, rows: Sequence[tuple[int, Sequence[str]]], n_dims: int) -> np.ndarray:
+    """The points (k, `n_dims`) in `rows`, each of which is a line's number and its coordinates."""
+    for line, row in rows:
+        if len(row) != n_dims:
+            raise file.error(line, f"Expected {n_dims} coordinates; found {shown(' '.join(row))}.")
+    tokens = [token for _, row in rows for token in row]
+    return parse_numbers(file, tokens, np.repeat([line for line, _ in rows], n_dims)).reshape(-1, n_dims)
+
+
+def check_declared(file: TextFile, line: int, declared: int, found: int) -> None:
+    """Refuse a list of points that is not as long as `line` declares."""
+    if found != declared:
         raise file.error(
             line,
-            f"{width} values per specimen do not make landmarks of {n_dims or '2 or 3'} coordinates. "
-            "Look for a lost column, or for one that is not a coordinate.",
+            f"{declared} points are declared, but {found} follow. Correct the count, or copy the file again.",
         )
-    folded = [rows.reshape(len(rows), -1, d) for d in options]
-    if len(folded) > 1:
-        # Aligned shapes sum to zero along each axis, which tells the axes apart.
-        folded = [points for points in folded if _is_centred(points)]
-    if len(folded) != 1:
-        raise file.error(
-            line,
-            f"{width} values per specimen may be {width // 2} landmarks in 2-D or {width // 3} in 3-D. "
-            "Pass n_dims=2 or n_dims=3.",
-        )
-    return folded[0]
-
-
-def _is_centred(points: np.ndarray) -> bool:
-    with np.errstate(all="ignore"):
-        return bool(np.abs(points.mean(axis=1)).max() < 1e-3 * np.abs(points).mean())

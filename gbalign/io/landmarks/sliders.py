@@ -12,7 +12,7 @@ def read_sliders(path: StrPath, n_landmarks: int) -> np.ndarray:
     """Rows (before, slider, after), counting from 0. The file may have a header and a column of row names."""
     file, rows = TextFile(path), list[list[int]]()
     for line, text in file.lines():
-        cells = re.findall(r"[^\s,;\"]+", text)
+        cells = [cell.strip('"') for cell in re.findall(r'"[^"]+"|[^\s,;"]+', text)]
         # tpsUtil writes NTS: comments in quotes, then a line such as "1 15 3 0".
         heading = not any(map(is_number, cells[-3:])) or (len(cells) > 3 and cells[2:4] == ["3", "0"])
         if heading and not rows:

@@ -25,7 +25,8 @@ class Specimens:
         One name per specimen. Names that the file repeats stay repeated.
     metadata : DataFrame
         One row per specimen, with whatever else the files say of it: classifiers, ``image``, ``comment``,
-        ``file`` if there are several, and a TPS scale as ``applied_scale`` or, if not applied, ``scale``.
+        ``unit``, the sub-``folder``, the ``file`` if there are several, and
+        a TPS scale as ``applied_scale`` or, if not applied, ``scale``.
     landmark_names : list of str or None
         The landmarks' names, if all specimens agree on them.
     sliders : ndarray of shape (n_sliders, 3)
@@ -134,6 +135,7 @@ class Specimens:
         on: str | None = None,
         encoding: str | None = None,
         decimal: str | None = None,
+        sheet: str | None = None,
     ) -> "Specimens":
         """Add the columns of a table of specimens to `metadata`, matching its rows by ID.
 
@@ -148,6 +150,8 @@ class Specimens:
             The table's column of IDs. By default it is the column, or the index, that holds them.
         encoding, decimal : str, optional
             As in :func:`read_landmarks`.
+        sheet : str, optional
+            The sheet of a workbook. By default it is the first that holds the IDs and no coordinates.
 
         Returns
         -------
@@ -160,7 +164,7 @@ class Specimens:
         >>> wings.join({"id": ["b", "a"], "mass": [2.5, 1.5]}).metadata["mass"].tolist()
         [1.5, 2.5]
         """
-        metadata = joined(self.ids, self.metadata, table, on, encoding=encoding, decimal=decimal)
+        metadata = joined(self.ids, self.metadata, table, on, encoding=encoding, decimal=decimal, sheet=sheet)
         return replace(self, metadata=metadata)
 
     def _positions(self, specimens: Any, landmarks: Any) -> tuple[list[int], list[int]]:

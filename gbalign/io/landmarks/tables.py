@@ -1,5 +1,6 @@
 """Read landmarks from tables: a row per specimen (wide, and MorphoJ) or a row per landmark (long)."""
 
+import re
 from collections import Counter, defaultdict
 from dataclasses import replace
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from gbalign.io._numbers import is_number, is_value
 from gbalign.io._spreadsheet import unguard
-from gbalign.io._table import Row, Table, find_column, read_table
+from gbalign.io._table import Row, Table, find_column, read_headed_table, read_table
 from gbalign.io._text import TextFile, shown
 from gbalign.io.landmarks.columns import (
     LANDMARK,
@@ -17,7 +18,8 @@ from gbalign.io.landmarks.columns import (
     in_landmark_order,
     landmark_columns,
 )
-from gbalign.io.landmarks.record import Record, as_points
+from gbalign.io.landmarks.folding import fold, size_columns
+from gbalign.io.landmarks.record import Record
 
 _NAME_THE_COLUMNS = "Name the columns id, x1, y1, x2, ... or id, landmark, x, y."
 
@@ -27,12 +29,17 @@ def read_landmark_table(file: TextFile, n_dims: int | None) -> list[Record]:
     table = read_table(
         file, lambda row: bool(landmark_columns(row) or axis_columns(row)[0] or flat_columns(row))
     )
+    if _names_its_rows(table):
+        return _from_columns(read_headed_table(file))
     if table.header is None:
         return _without_header(table, n_dims)
     line, header = table.header
     if landmarks := landmark_columns(header):
         columns = _paired_columns(file, line, landmarks)
         points = table.numbers(columns).reshape(len(table.rows), len(landmarks), -1)
+        if (labels := _landmark_rows(table, header)) is not None:
+            specimens = zip(landmarks, points.swapaxes(0, 1), strict=True)
+            return [Record(file, line, own, name, names=labels) for name, own in specimens]
         names = None if all(map(str.isdigit, landmarks)) else list(landmarks)
         return [replace(record, names=names) for record in _wide(table, header, columns, points)]
     columns, system = axis_columns(header)
@@ -43,7 +50,56 @@ def read_landmark_table(file: TextFile, n_dims: int | None) -> list[Record]:
         raise file.error(line, f"No coordinates are named in {shown(', '.join(header))}. {_NAME_THE_COLUMNS}")
     if len(columns) <= 3:
         return _long(table, table.header, columns)
-    return _wide(table, header, columns, as_points(file, line, table.numbers(columns), n_dims))
+    return _folded(table, header, columns, table.numbers(columns), n_dims)
+
+
+def _folded(
+    table: Table, header: list[str], columns: list[int], values: np.ndarray, n_dims: int | None
+) -> list[Record]:
+    points, others = fold(table.file, (table.header or table.rows[0]).line, values, n_dims)
+    records = _wide(table, header, columns, points)
+    return [
+        replace(record, metadata=own | record.metadata) for record, own in zip(records, others, strict=True)
+    ]
+
+
+def _names_its_rows(table: Table) -> bool:
+    """Whether the first column names coordinates, so that each other column is a specimen."""
+    if table.header and (landmark_columns(table.header.cells) or axis_columns(table.header.cells)[0]):
+        return False
+    found = landmark_columns(table.text(0))
+    return len(found) > 1 and 2 * sum(map(len, found.values())) > len(table.rows)
+
+
+def _from_columns(table: Table) -> list[Record]:
+    """A specimen for each column but the first. Rows that are not coordinates become metadata."""
+    assert table.header is not None
+    rows = replace(table, rows=[table.header, *table.rows])
+    labels = rows.text(0)
+    landmarks = landmark_columns(labels)
+    used = _paired_columns(table.file, table.header.line, landmarks)
+    if not used:
+        raise table.file.error(table.header.line, f"The table has no header. {_NAME_THE_COLUMNS}")
+    columns = [column for column in range(1, len(table.header.cells)) if any(rows.text(column))]
+    values = replace(rows, rows=[rows.rows[row] for row in used]).numbers(columns or [1])
+    names = None if all(map(str.isdigit, landmarks)) else list(landmarks)
+    others = sorted(set(range(1, len(labels))) - set(used))
+    records = []
+    for column, own in zip(columns or [1], values.T, strict=True):
+        cells = rows.text(column)
+        metadata = {labels[row]: cells[row] for row in others if labels[row]}
+        name = None if 0 in used else cells[0]
+        records.append(
+            Record(table.file, table.header.line, own.reshape(len(landmarks), -1), name, metadata, names)
+        )
+    return records
+
+
+def _landmark_rows(table: Table, header: list[str]) -> list[str] | None:
+    """The landmarks' names, if the rows are landmarks and columns such as "wing1_x" are specimens."""
+    # "label" and "point" may as well head the names of specimens.
+    column = find_column(header[:2], [name for name in LANDMARK if name.startswith(("landmark", "lm"))])
+    return None if column is None or find_column(header, SPECIMEN) is not None else table.text(column)
 
 
 def _paired_columns(file: TextFile, line: int, landmarks: dict[str, dict[str, list[int]]]) -> list[int]:
@@ -193,7 +249,7 @@ def _without_header(table: Table, n_dims: int | None) -> list[Record]:
     if len(columns) > 3:
         header = ["id" if column in text[:1] else f"column {column + 1}" for column in range(filled[-1] + 1)]
         header = [name if column in filled else "" for column, name in enumerate(header)]
-        return _wide(table, header, columns, as_points(table.file, first.line, values, n_dims))
+        return _folded(table, header, columns, values, n_dims)
     names = table.text(text[0]) if text else None
     if names and len(set(names)) < len(names):
         raise table.file.error(first.line, f"Names repeat, and the table has no header. {_NAME_THE_COLUMNS}")
@@ -213,10 +269,22 @@ def _numbers_the_columns(table: Table) -> bool:
 def _holds_names(table: Table, columns: list[int], n_dims: int | None) -> bool:
     """Whether the first column, which has numbers in it, numbers the rows and is not a coordinate."""
     cells = table.text(0)
-    if not any(len(columns) % d == 0 for d in ([n_dims] if n_dims else [2, 3])):
-        return True
     if sum(map(is_value, cells)) < len(cells) / 2:
         return True
+    dims = [n_dims] if n_dims else [2, 3]
+    is_whole = all(cell.isdecimal() or not is_number(cell) for cell in cells)
+    if len(columns) > 3 and all(map(is_value, cells)):
+        values = table.numbers(columns)
+        if sizes := size_columns(values, dims):
+            return is_whole and 0 in sizes
+        if is_whole and size_columns(values[:, 1:], dims):
+            return True
+    if not any(len(columns) % d == 0 for d in dims):
+        # One column too many. Names such as 12.1 have fractions, but not as the next column has them.
+        first, second = ({len(re.sub(r"^[^.,]*", "", cell)) for cell in table.text(c)} for c in (0, 1))
+        if is_whole and second == {0} and len(columns) > 4:
+            return all(map(str.isdecimal, table.text(columns[-1]))) and len(set(cells)) == len(cells)
+        return is_whole or len(columns) < 5 or not first & second
     if len(columns) < 3 or not all(map(str.isdecimal, cells)) or len(cells) < 3:
         return False
     counts_up = all(float(cell) == float(cells[0]) + step for step, cell in enumerate(cells))

@@ -39,7 +39,25 @@ def read_tps(file: TextFile, n_dims: int | None) -> list[Record]:
             )
     if not specimens:
         raise file.error(1, "There is no LM= line, which starts each specimen of a TPS file.")
-    return [_record(file, entries, n_dims) for entries in specimens]
+    is_solid = not n_dims and _has_third_axis([first for first, *_ in specimens if first.key == "LM"])
+    return [_record(file, entries, 3 if is_solid else n_dims) for entries in specimens]
+
+
+def _has_third_axis(entries: list[_Entry]) -> bool:
+    """Whether 3-D points stand under ``LM=``, as some exporters write them.
+
+    A third number may also be a constant, a flag or the landmark's number, and then is no coordinate.
+    """
+    thirds = []
+    for entry in entries:
+        rows = [row for _, text in entry.body if any(map(is_number, row := split_values(text)))]
+        if not all(len(row) > 2 and is_value(row[2]) and not any(map(is_number, row[3:4])) for row in rows):
+            return False
+        thirds += [[row[2] for row in rows]] if rows else []
+    counts_up = all(
+        own in ([str(start + step) for step in range(len(own))] for start in (0, 1)) for own in thirds
+    )
+    return not counts_up and any(len(set(own)) > 2 for own in thirds)
 
 
 def _entries(file: TextFile) -> list[_Entry]:
