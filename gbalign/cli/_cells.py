@@ -1,47 +1,68 @@
-"""Integrate the batches of an .h5ad file."""
+"""Integrate batches of cells, from .h5ad, Zarr, Cell Ranger or CSV files."""
 
 import argparse
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from gbalign.cli._outputs import check_outputs
+from gbalign.cli._cells_files import (
+    Study,
+    add_files,
+    add_reading,
+    add_results,
+    check_files,
+    one_or_several,
+    told_once,
+)
 from gbalign.cli._pictures import check_picture_name, integration_figure, save_figure
 
-_OTHER_FORMATS = (".zarr", ".csv", ".tsv", ".txt", ".gz", ".loom", ".mtx", ".npy", ".npz", ".rds", ".xlsx")
+if TYPE_CHECKING:
+    from gbalign import GradientBridgedProcrustes
+    from gbalign.pp._results import Results
 
 COMMAND = "integrate"
 
+# Options that reach the estimator as they are typed.
+_PASSED = (
+    "use_rep",
+    "n_pcs",
+    "layer",
+    "gene_key",
+    "label_key",
+    "matching",
+    "point_estimate",
+    "bridge_strength",
+    "n_jobs",
+    "random_state",
+)
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the options of ``gbalign integrate``."""
+    add_files(parser)
     add = parser.add_argument
-    add("input", type=Path, help="an .h5ad file")
+    add("--save-model", type=Path, metavar="FILE", help="also save the model, for `gbalign map`")
     add(
-        "-o",
-        "--output",
+        "--plot",
         type=Path,
-        required=True,
-        help="the .h5ad file to write: the input, with the results added",
+        metavar="PICTURE",
+        help="also draw the cells before and after: .png, .pdf or .svg",
     )
+
+    add = parser.add_argument_group("study design").add_argument
     add(
         "--batch-key",
         action="append",
         metavar="COLUMN",
-        help="obs column of batches; repeat to combine several (default: batch)",
+        help="obs column of batches; may be repeated (default: batch, or each of several inputs)",
     )
     add(
-        "--use-rep",
-        metavar="KEY",
-        help="obsm key of the embedding, or X (default: the PCA, computed if there is none)",
+        "--label-key", metavar="COLUMN", help="obs column of cell types, which a saved model gives to queries"
     )
-    add(
-        "--label-key",
-        metavar="COLUMN",
-        help="obs column of cell types, for --matching labels and for the picture",
-    )
+
+    add = parser.add_argument_group("alignment").add_argument
     add(
         "--matching",
         choices=["clusters", "labels", "paired"],
-        default="clusters",
         help="how cells correspond (default: clusters)",
     )
     add("--no-local-correction", action="store_true", help="only rotate, scale and shift each batch")
@@ -54,7 +75,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--point-estimate",
         choices=["mode", "nmi"],
-        default="mode",
         help="the fitted maps, or the draw that best fits the labels",
     )
     add(
@@ -63,113 +83,70 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="LAMBDA",
         help="strength of the posterior's kernel (default: automatic)",
     )
-    add("--random-state", type=int, default=0, metavar="SEED", help="(default: 0)")
+    add("--n-jobs", type=int, metavar="N", help="threads, or -1 for all cores")
+    add("--random-state", type=int, metavar="SEED", help="(default: 0)")
+
+    add = add_reading(parser)
     add(
-        "--key-added", default="X_gbalign", metavar="KEY", help="obsm key for the result (default: X_gbalign)"
+        "--use-rep",
+        metavar="KEY",
+        help="obsm key of the embedding, or X (default: the PCA, computed if there is none)",
     )
-    add("--uncertainty-added", metavar="COLUMN", help="also write each cell's uncertainty to this obs column")
-    add("--layer-added", metavar="LAYER", help="also write corrected expression to this layer")
-    add(
-        "--plot",
-        type=Path,
-        metavar="PICTURE",
-        help="also save the embedding before and after, as .png, .pdf or .svg",
-    )
-    add("--overwrite", action="store_true", help="allow the output to replace the input")
+    add("--n-pcs", type=int, metavar="N", help="use this many components")
+    add_results(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    check_outputs([arguments.output, arguments.plot], [arguments.input], overwrite_input=arguments.overwrite)
-    if arguments.output.suffix.lower() in _OTHER_FORMATS:
-        raise ValueError(
-            f"Cannot write {arguments.output}: the output is an .h5ad file. End its name in .h5ad."
-        )
-    import anndata
+    """Read, integrate, write and report."""
+    with told_once():
+        _integrate(arguments)
 
-    from gbalign import pp
-    from gbalign._annotated import obs_column
-    from gbalign.io._atomic import atomic_path
 
+def _integrate(arguments: argparse.Namespace) -> None:
+    from gbalign._messages import warn
+    from gbalign.exceptions import DataWarning
+    from gbalign.pp._integrate import fit_results
+    from gbalign.pp._results import Keys
+
+    inputs = check_files(arguments, [arguments.save_model, arguments.plot])
     check_picture_name(arguments.plot)
-    adata, batch_key = _read(arguments.input), _one_or_several(arguments.batch_key or ["batch"])
-    if arguments.label_key is not None:
-        obs_column(adata, arguments.label_key, "label_key")
-    # Read now, since --key-added may replace it.
-    before = None if arguments.plot is None else _embedding(adata, batch_key, arguments)
-    passed = ("use_rep", "label_key", "matching", "point_estimate", "random_state")
-    added = ("key_added", "uncertainty_added", "layer_added")
-    pp.integrate(
-        adata,
-        batch_key,
-        local_correction=not arguments.no_local_correction,
-        reference=arguments.reference and _one_or_several(arguments.reference),
-        bridge_strength="auto" if arguments.bridge_strength is None else arguments.bridge_strength,
-        **{name: getattr(arguments, name) for name in passed + added},
-    )
+    model, keys = _estimator(arguments), Keys(*(getattr(arguments, name) for name in Keys._fields))
+    keys.check(model)
+    batch_keys = arguments.batch_key or ["batch"]
+    study = Study.read(inputs, arguments, batch_keys, text_columns=[model.label_key], use_rep=model.use_rep)
+    results = fit_results(model.set_params(use_rep=study.use_rep), study.adata, keys)
+    summary = results["uns"]["gbalign"]["summary"]
+    if len(summary) == 1 and not arguments.save_model:
+        warn("All cells are in one batch, so nothing was corrected. Give each sample.", DataWarning)
     # Drawn first, so that a picture that cannot be made leaves the output as it was.
-    figure = None if before is None else _draw(adata, *before, arguments)
-    # Text columns are written back as they were read, and not as categories.
-    with (
-        atomic_path(arguments.output) as temporary,
-        anndata.settings.override(allow_write_nullable_strings=True),
-    ):
-        adata.write_h5ad(
-            temporary, compression=_compression(arguments.input), convert_strings_to_categoricals=False
-        )
-    print(adata.uns["gbalign"]["summary"].round(3).to_string())
-    print(f"Wrote obsm[{arguments.key_added!r}] to {arguments.output}")
-    if figure is not None:
+    figure = arguments.plot and _draw(model, study, results, arguments)
+    if arguments.save_model:
+        model.save(arguments.save_model)
+    print(summary.round(3).to_string())
+    study.write(arguments.output, results, model)
+    if figure:
         save_figure(figure, arguments.plot)
-        print(f"Wrote {arguments.plot}")
+    for path in filter(None, [arguments.save_model, arguments.plot]):
+        print(f"Wrote {path}")
 
 
-def _embedding(adata: Any, batch_key: Any, arguments: argparse.Namespace) -> tuple[Any, Any]:
-    from gbalign.cells.inputs.checks import as_batches, batch_columns
-    from gbalign.cells.inputs.embedder import Choices, Embedder
+def _estimator(arguments: argparse.Namespace) -> "GradientBridgedProcrustes":
+    from gbalign import GradientBridgedProcrustes
 
-    codes = as_batches(batch_columns(adata, batch_key), adata.n_obs).codes
-    return Embedder.fit(adata, Choices(arguments.use_rep), codes, arguments.random_state)[1], codes
+    return GradientBridgedProcrustes(
+        one_or_several(arguments.batch_key or ["batch"]),
+        local_correction=not arguments.no_local_correction,
+        reference=arguments.reference and one_or_several(arguments.reference),
+        **{name: value for name in _PASSED if (value := getattr(arguments, name)) is not None},
+    )
 
 
-def _draw(adata: Any, before: Any, codes: Any, arguments: argparse.Namespace) -> Any:
+def _draw(model: Any, study: Study, results: "Results", arguments: argparse.Namespace) -> Any:
     import pandas as pd
 
-    names = adata.uns["gbalign"]["summary"].index
-    colours = {"batch": pd.Categorical(names[codes], categories=names.unique())}
-    if arguments.label_key is not None:
-        colours["cell type"] = adata.obs[arguments.label_key].astype("category")
-    uncertainty = adata.obs[arguments.uncertainty_added] if arguments.uncertainty_added else None
-    return integration_figure(before, adata.obsm[arguments.key_added], colours, uncertainty)
-
-
-def _one_or_several(values: list[str]) -> Any:
-    return values[0] if len(values) == 1 else values
-
-
-def _compression(path: Path) -> Any:
-    """The input's own, so that a compressed file does not come back several times as large."""
-    import h5py
-
-    with h5py.File(path, "r") as file:
-        found = file.visititems(lambda _, item: getattr(item, "compression", None))
-    return found if found in ("gzip", "lzf") else None
-
-
-def _read(path: Path) -> Any:
-    import anndata
-
-    if path.is_dir():
-        raise IsADirectoryError(
-            f"{path} is a folder. Give an .h5ad file; for a Zarr store, use gbalign.pp.integrate in Python."
-        )
-    if not path.is_file():
-        raise FileNotFoundError(f"There is no file {path}. Give the path of an .h5ad file.")
-    try:
-        return anndata.read_h5ad(path)
-    except MemoryError:
-        raise
-    except Exception as error:
-        # AnnData and HDF5 each have many kinds of error for a file that is not theirs.
-        raise ValueError(
-            f"{path} is not a readable .h5ad file ({error}). Save it with AnnData.write_h5ad."
-        ) from error
+    cells, names = model._cells, results["uns"]["gbalign"]["summary"].index
+    colours = {"batch": pd.Categorical(names[cells.batches.codes], categories=names.unique())}
+    if model.label_key is not None:
+        colours["cell type"] = study.adata.obs[model.label_key].astype("category")
+    after, uncertainty = results["obsm"][arguments.key_added], results["obs"].get(arguments.uncertainty_added)
+    return integration_figure(cells.embedding, after, colours, uncertainty)

@@ -68,7 +68,10 @@ def test_options_reach_the_estimator(cells):
         ("--layer-added fixed", "no expression"),
         ("--use-rep X_line --plot p.png", "from 2 to"),
         ("--plot p.pgf", "End its name in .png"),
-        ("-o out.zarr", "End its name in .h5ad"),
+        ("-o out.loom", "End its name in .h5ad"),
+        ("-o out.csv --layer-added fixed", "cannot hold the layer"),
+        ("--save-model out.h5ad", "Two outputs"),
+        ("--features PC*", "no input is one"),
         ("--key-added .", "key_added must be a name"),
         ("-o in.h5ad", "would replace the input"),
         ("-o link.h5ad", "would replace the input"),
@@ -91,14 +94,14 @@ def test_bad_input_gets_one_line_and_changes_no_file(cells, capsys, arguments, m
 
 @pytest.mark.parametrize("error", [OSError("No space left on device"), MemoryError(), KeyboardInterrupt()])
 def test_a_write_that_stops_halfway_leaves_the_old_output(cells, monkeypatch, error):
-    def write_half(self, path, **_):
-        path.write_text("half")
+    def write_half(group, key, *_, **__):
+        group[key] = "half"
         raise error
 
     cells.write_h5ad("in.h5ad")
     Path("out.h5ad").write_text("an earlier result")
     before = files()
-    monkeypatch.setattr(anndata.AnnData, "write_h5ad", write_half)
+    monkeypatch.setattr("gbalign.io.cells.writing.write_elem", write_half)
     assert integrate() != 0
     assert files() == before
 
@@ -108,7 +111,7 @@ def test_the_output_is_compressed_as_the_input_is(counts, compression):
     counts.write_h5ad("in.h5ad", compression=compression)
     assert integrate() == 0
     with h5py.File("out.h5ad") as file:
-        assert file["X/data"].compression == compression
+        assert file["X/data"].compression == file["obsm/X_gbalign"].compression == compression
 
 
 def test_a_picture_has_room_for_many_long_names(cells):

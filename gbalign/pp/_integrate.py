@@ -5,19 +5,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from gbalign._annotated import is_anndata
+from gbalign._annotated import obs_column
 from gbalign._messages import listing
 from gbalign._version import __version__
 from gbalign.cells.estimator import GradientBridgedProcrustes
 from gbalign.cells.inputs.checks import flat_name
+from gbalign.pp._results import Keys, Results, check_cells, store
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
-__all__ = ["integrate"]
-
 _RECORD_VERSION = 1
-_RESERVED = ("", ".", "_index")
 
 
 def integrate(
@@ -65,49 +63,24 @@ def integrate(
     >>> adata.obsm["X_gbalign"].shape
     (1500, 10)
     """
-    if not is_anndata(adata):
-        raise TypeError(
-            f"adata must be an AnnData; got {type(adata).__name__}. For arrays, use "
-            "GradientBridgedProcrustes."
-        )
-    keys = {"key_added": key_added, "uncertainty_added": uncertainty_added, "layer_added": layer_added}
-    for option, key in keys.items():
-        if (key is not None or option == "key_added") and (
-            not isinstance(key, str) or key in _RESERVED or "/" in key
-        ):
-            raise ValueError(
-                f"{option} must be a name that an .h5ad file can store: without '/', and not one of "
-                f"{listing(_RESERVED)}; got {key!r}."
-            )
+    check_cells(adata, "adata", copy=copy)
+    keys = Keys(key_added, uncertainty_added, layer_added)
     known = GradientBridgedProcrustes().get_params()
     if unknown := [name for name in options if name not in known]:
         raise TypeError(
-            f"integrate has no option {listing(unknown)}. It has {listing([*known, *keys, 'copy'])}."
+            f"integrate has no option {listing(unknown)}. It has {listing([*known, *keys._fields, 'copy'])}."
         )
-    model = GradientBridgedProcrustes(batch_key, **options)
-    if uncertainty_added is not None and uncertainty_added in [*np.atleast_1d(batch_key), model.label_key]:
-        raise ValueError(
-            f"uncertainty_added={uncertainty_added!r} would replace the batches or labels. Choose another "
-            "name."
-        )
-    if adata.isbacked and adata.is_view and not copy:
-        raise ValueError(
-            "A view of a backed AnnData cannot be changed. Pass copy=True, or call to_memory() first."
-        )
-    aligned = model.set_output(transform="default").fit(adata).transform()
-    uncertainty = None if uncertainty_added is None else model.uncertainty()
-    layer = None if layer_added is None else model.corrected_expression(adata)
-    record = _record(model, {option: key for option, key in keys.items() if key is not None})
+    return store(adata, fit_results(GradientBridgedProcrustes(batch_key, **options), adata, keys), copy=copy)
 
-    if copy:
-        adata = adata.to_memory(copy=True) if adata.isbacked else adata.copy()
-    adata.obsm[key_added] = aligned
-    adata.uns["gbalign"] = record
-    if uncertainty_added is not None:
-        adata.obs[uncertainty_added] = uncertainty
-    if layer_added is not None:
-        adata.layers[layer_added] = layer
-    return adata if copy else None
+
+def fit_results(model: GradientBridgedProcrustes, adata: "AnnData", keys: Keys) -> Results:
+    """Fit `model`, and return all that `integrate` stores."""
+    keys.check(model)
+    if model.label_key is not None:
+        obs_column(adata, model.label_key, "label_key")
+    results = keys.results(model.fit(adata), adata, fitted=True)
+    results["uns"]["gbalign"] = _record(model, keys.given())
+    return results
 
 
 def _record(model: GradientBridgedProcrustes, keys: dict[str, str]) -> dict[str, Any]:

@@ -1,0 +1,123 @@
+import gzip
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+from gbalign.exceptions import DataWarning, FileFormatError
+from gbalign.io.cells import tables
+from gbalign.io.cells.metadata import add_metadata
+from gbalign.io.cells.tables import TableOptions, read_cell_table
+
+OPTIONS = TableOptions(text_columns=["batch"])
+
+
+def embedding(n_cells):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(n_cells, 3)), columns=["PC_1", "PC_2", "PC_3"])
+    table.insert(0, "batch", np.resize(["01", "1", "Zürich, 2"], n_cells))
+    table["n_genes"] = rng.integers(200, 900, n_cells)
+    return table.set_axis([f"cell {number}" for number in range(n_cells)])
+
+
+def read(tmp_path, content, options=OPTIONS):
+    (path := tmp_path / "cells.csv").write_bytes(content.encode() if isinstance(content, str) else content)
+    return read_cell_table(path, options)
+
+
+SAVED = {
+    "pandas": lambda table: table.to_csv(),
+    "R's write.csv": lambda table: table.to_csv(quoting=2),
+    "R's write.table": lambda table: table.to_csv(sep=" ", quoting=2, index_label=False),
+    "write.table with commas": lambda table: table.to_csv(quoting=2, index_label=False),
+    "German Excel": lambda table: table.to_csv(sep=";", decimal=",", lineterminator="\r\n").encode("cp1252"),
+    "Unicode text": lambda table: table.to_csv(sep="\t", index_label="Barcode").encode("utf-16"),
+    "gzip": lambda table: gzip.compress(table.to_csv().encode()),
+    "a title, and empty columns": lambda table: "PCA,,\n\n" + table.to_csv(lineterminator=",,\n"),
+    "capitals": lambda table: table.rename(columns={"batch": "Batch"}).to_csv(),
+    "two files joined": lambda table: table[:-5].to_csv() + table[-5:].to_csv(),
+}
+
+
+@pytest.mark.parametrize("n_cells", [9, 1100])
+@pytest.mark.parametrize("save", SAVED.values(), ids=SAVED)
+def test_a_table_reads_the_same_however_it_was_saved(tmp_path, save, n_cells):
+    table = embedding(n_cells)
+    adata = read(tmp_path, save(table))
+    assert list(adata.var_names) == ["PC_1", "PC_2", "PC_3"]
+    assert_array_equal(adata.X, table[adata.var_names])
+    assert list(adata.obs_names) == list(table.index)
+    assert adata.obs.to_dict("list") == table[["batch", "n_genes"]].to_dict("list")
+
+
+def test_a_long_table_is_left_to_pandas(tmp_path, monkeypatch):
+    monkeypatch.delattr(tables, "_read_carefully")
+    assert read(tmp_path, SAVED["German Excel"](embedding(1100))).n_obs == 1100
+
+
+@pytest.mark.parametrize("index", [True, False])
+def test_columns_may_be_numbered_or_have_no_heading(tmp_path, index):
+    values = np.random.default_rng(0).normal(size=(6, 3))
+    np.savetxt(bare := io.StringIO(), values)
+    for text in (pd.DataFrame(values).to_csv(index=index), bare.getvalue()):
+        assert_array_equal(read(tmp_path, text).X, values)
+
+
+def test_a_cytometers_bookkeeping_is_no_marker(tmp_path):
+    headings = ["Event #", "Time", "FSC-A", "CD3", "CD4", "PC5", "PC7", "CD4 [PE]", "cluster"]
+    text = pd.DataFrame(np.random.default_rng(0).normal(size=(6, 9)), columns=headings).to_csv(index=False)
+    assert list(read(tmp_path, text).var_names) == headings[2:-1]
+    chosen = read(tmp_path, text, TableOptions(features=["CD?", "CD4 [PE]"]))
+    assert list(chosen.var_names) == ["CD3", "CD4", "CD4 [PE]"]
+    with pytest.raises(ValueError, match="no column like 'CD8'"):
+        read(tmp_path, text, TableOptions(features=["CD8"]))
+
+
+def test_raw_intensities_are_noticed(tmp_path):
+    logs = pd.DataFrame(np.random.default_rng(0).normal(5, 2, (900, 3)), columns=["CD3", "CD4", "CD8"])
+    read(tmp_path, (logs * 400).to_csv())
+    with pytest.warns(DataWarning, match="raw intensities"):
+        read(tmp_path, np.exp(logs).to_csv())
+
+
+def test_counts_with_a_column_for_each_barcode_are_turned(tmp_path):
+    adata = read(tmp_path, "gene,AAACCTGAGAAG-1,AAACCTGAGCCC-1\nCD3E,0,4\nLYZ,7,0\nMS4A1,1,0\n")
+    assert adata.to_df().to_dict("index")["AAACCTGAGAAG-1"] == {"CD3E": 0, "LYZ": 7, "MS4A1": 1}
+
+
+@pytest.mark.parametrize("row", [4, 1050])
+@pytest.mark.parametrize(
+    ("value", "message"),
+    [
+        ("0.1x", "is not a number"),
+        ("NA", "'PC_2' has no value"),
+        ("inf", "not finite"),
+        ("0,5", "The row has"),
+    ],
+)
+def test_a_slip_is_reported_with_its_line(tmp_path, row, value, message):
+    table = embedding(1100).astype({"PC_2": object})
+    table.iloc[row, 2] = "here"
+    with pytest.raises(FileFormatError, match=f"line {row + 2}: .*{message}"):
+        read(tmp_path, table.to_csv().replace("here", value))
+
+
+def test_metadata_joins_by_sample_or_by_cell(tmp_path):
+    obs, path = pd.DataFrame({"batch": ["s2", "s1", "s2"]}, index=["a", "b", "c"]), tmp_path / "table.csv"
+    path.write_text("sample;arm;age\ns1;drug;61,5\ns2;control;40\ns3;drug;1\n")
+    assert add_metadata(obs, path, OPTIONS) == ["arm", "age"]
+    path.write_text('"","type"\n"c","B"\n"b",NA\n"a","T"\n')
+    add_metadata(obs, path, OPTIONS)
+    assert obs["arm"].tolist() == ["control", "drug", "control"]
+    assert obs["age"].tolist() == [40, 61.5, 40]
+    assert obs["type"].tolist() == ["T", np.nan, "B"]
+    for text, message in [
+        ("sample,site\ns1,x\n", "no row for 's2'"),
+        ("sample,site\ns1,x\ns2,x\ns1,y\n", "line 4: 's1' has a row already"),
+        ("sample,arm\ns1,x\ns2,y\n", "column 'arm' with other values"),
+    ]:
+        path.write_text(text)
+        with pytest.raises(ValueError, match=message):
+            add_metadata(obs, path, OPTIONS)
