@@ -9,18 +9,20 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from numpyro.infer import MCMC, NUTS
 from scipy.linalg import solve_triangular
-from scipy.special import logsumexp
+from scipy.special import logit, logsumexp
 
 from benchmarks.classifier.coverage import simulate, spline
 from benchmarks.classifier.scale import cpu_timed
 from benchmarks.harness import print_table
 from gbalign import LatentQuadraticClassifier, engine
 from gbalign.classifier.coordinates import coordinates, prepare
-from gbalign.classifier.marginal import Slice, trace_ridge
+from gbalign.classifier.marginal import trace_ridge
+from gbalign.classifier.mode import Solver
 from gbalign.classifier.model import MODEL
 from gbalign.classifier.problem import Problem
 from gbalign.classifier.table import SCORES, tabulate
@@ -33,16 +35,16 @@ NAMES = ("amplitude", "bandwidth")
 Draws = dict[str, np.ndarray]
 
 
-def marginal_draws(problem: Problem, correction: Callable[[Slice], float] | None = None) -> Draws:
+def marginal_draws(problem: Problem, correction: Callable[[Solver], float] | None = None) -> Draws:
     """Independent draws of (τ, b) from their tabulated marginal, plus any correction at each entry."""
-    ridge, latent = trace_ridge(problem)
-    table = tabulate(problem, ridge, latent)
+    ridge, latent = trace_ridge(problem, problem.log_prior)
+    table = tabulate(problem, problem.log_prior, ridge, latent)
     if correction:
         for row, log_bandwidth in enumerate(table.log_bandwidths):
-            section = Slice(problem, log_bandwidth, latent)
+            solver = Solver(problem, log_bandwidth, latent)
             for column, log_amplitude in enumerate(ridge.log_amplitude(log_bandwidth, SCORES)):
-                section.factorise(log_amplitude)
-                table.log_density[row, column] += correction(section)
+                solver.log_marginal(log_amplitude)
+                table.log_density[row, column] += correction(solver)
     log_bandwidth, score = table.draw_positions(20_000, np.random.default_rng(0)).T
     return {
         "amplitude": np.exp(ridge.log_amplitude(log_bandwidth, score)),
@@ -50,17 +52,19 @@ def marginal_draws(problem: Problem, correction: Callable[[Slice], float] | None
     }
 
 
-def gibbs_correction(section: Slice) -> float:
+def gibbs_correction(solver: Solver) -> float:
     """The logarithm of the integral of exp(−h) over its Laplace approximation, by importance sampling."""
-    mode = section.mode
-    noise = np.random.default_rng(0).standard_normal((mode.weights.size, 1000))
+    noise = np.random.default_rng(0).standard_normal((solver.coefficients.size, 1000))
     weights = (
-        mode.weights + solve_triangular(mode.factors[0], np.hstack([noise, -noise]), lower=True, trans="T").T
+        solver.coefficients
+        + solve_triangular(solver.factors[0], np.hstack([noise, -noise]), lower=True, trans="T").T
     )
-    latent = weights @ section.features.T
-    loss = (weights**2 / section.variances).sum(axis=1) / 2
-    loss += (np.logaddexp(0, latent) - section.problem.targets * latent).sum(axis=1)
-    return float(logsumexp(mode.loss - loss + np.tile((noise**2).sum(axis=0) / 2, 2), b=1 / len(loss)))
+    latent = weights @ solver.features.T
+    loss = (weights**2 / solver.variances).sum(axis=1) / 2
+    loss += (np.logaddexp(0, latent) - solver.problem.targets * latent).sum(axis=1)
+    return float(
+        logsumexp(solver.losses.sum() - loss + np.tile((noise**2).sum(axis=0) / 2, 2), b=1 / len(loss))
+    )
 
 
 def plain_nuts(
@@ -74,13 +78,17 @@ def plain_nuts(
     """
     posterior = reference["posterior"]
     variances = {f"log_{name}": float(np.log(posterior[name]).var()) for name in NAMES}
-    # The logit w is the latent value less the residual.
+    # The logit w is the latent value plus the residual.
     logit_variance = np.asarray(posterior["latent"]).var(axis=(0, 1)) + 1 / (2 * BRIDGE_STRENGTH)
     data = prepare(classifier._problem, classifier._ridge, classifier.transform(x).T)
     position = {"kernel": np.zeros(2), "residual": np.random.default_rng(0).standard_normal((1, len(x)))}
 
     def potential(point: Any) -> Any:
-        return -engine.log_density(MODEL, point[0], point[1], data, bridge_strength=BRIDGE_STRENGTH)
+        # The paper samples w = logit(α + y), which is unconstrained.
+        parameters, w = point
+        alpha = jax.nn.sigmoid(w) - data.targets
+        jacobian = jnp.sum(jax.nn.log_sigmoid(w) + jax.nn.log_sigmoid(-w))
+        return -engine.log_density(MODEL, parameters, alpha, data, bridge_strength=BRIDGE_STRENGTH) - jacobian
 
     options = {
         "potential_fn": potential,
@@ -90,7 +98,10 @@ def plain_nuts(
     with jax.enable_x64(True):
         # Short trajectories find the step size. Neither they nor compilation are timed.
         warmup = MCMC(NUTS(max_tree_depth=3, **options), num_warmup=100, num_samples=1, progress_bar=False)
-        warmup.run(jax.random.key(0), init_params=jax.jit(coordinates)(position, data, BRIDGE_STRENGTH)[:2])
+        start = jax.jit(coordinates)(position, data, BRIDGE_STRENGTH)
+        warmup.run(
+            jax.random.key(0), init_params=(start.parameters, logit(np.asarray(start.latent) + data.targets))
+        )
         kernel = NUTS(
             step_size=float(warmup.last_state.adapt_state.step_size), adapt_step_size=False, **options
         )

@@ -1,5 +1,6 @@
 """A Bayesian kernel classifier.
 
-`inputs` checks the rows, and `kernel` turns them into features. `marginal` integrates the latent values out
-of `model`, and `prediction` averages the latent curves over what remains.
+`inputs` and `weights` check the data, `rows` centres and scales them, and `kernel` turns them into features.
+`marginal` integrates the latent values out of `model`, with one solve of `mode` for each (τ, b), and
+`prediction` averages the latent curves over what remains. `posterior` hands `model` to the engine.
 """

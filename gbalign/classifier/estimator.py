@@ -1,11 +1,13 @@
 """A Bayesian kernel classifier on the dual form of the latent quadratic model."""
 
-from functools import partial
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from sklearn.base import ClassifierMixin, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import Tags, gen_batches
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -13,13 +15,14 @@ from gbalign._annotated import is_anndata
 from gbalign._checks import check_choice, check_level, checked_strength
 from gbalign._estimator import BridgedEstimator, Seed
 from gbalign._threads import one_thread
-from gbalign.classifier import inputs
+from gbalign.classifier import inputs, rows
 from gbalign.classifier.intervals import probability_bounds
 from gbalign.classifier.kernel import choose_anchors, typical_bandwidth
 from gbalign.classifier.marginal import Ridge, trace_ridge
-from gbalign.classifier.prediction import Curves, fit_curves, in_blocks
+from gbalign.classifier.prediction import Curves, fit_curves
 from gbalign.classifier.problem import Problem, encode_targets
-from gbalign.classifier.scaling import column_spreads, favours_scaling
+from gbalign.classifier.scaling import favours_scaling
+from gbalign.classifier.weights import class_weights, row_weights
 from gbalign.classifier.work import working_on
 
 if TYPE_CHECKING:
@@ -43,6 +46,9 @@ class LatentQuadraticClassifier(
     use_rep : str, optional
         For an AnnData, a key of ``obsm``, or "X". By default the first there is of "X_gbalign", the PCA
         and "X". New cells must be in the same axes, under the same key.
+    class_weight : dict, "balanced" or None
+        Multiplies each class's probability, as if the class were that many times as common. A class that a
+        dict leaves out has 1, and "balanced" makes all equally common. The latent curves do not change.
     scale_columns : "auto" or bool
         Whether to divide each column by its standard deviation before taking distances. "auto" does so if
         the deviations differ widely and it makes the labels likelier, and never with the paper's prior.
@@ -67,6 +73,8 @@ class LatentQuadraticClassifier(
     ----------
     classes_ : ndarray of shape (n_classes,)
         The labels, in the order of the columns of `predict_proba`.
+    class_weight_ : ndarray of shape (n_classes,)
+        The weight of each class.
     amplitude_, bandwidth_ : float
         The posterior medians of τ and b. The bandwidth is a squared length, in units of `column_scale_`.
     column_scale_ : ndarray of shape (n_features,)
@@ -96,6 +104,7 @@ class LatentQuadraticClassifier(
         *,
         label_key: str | None = None,
         use_rep: str | None = None,
+        class_weight: Mapping[Any, float] | str | None = None,
         scale_columns: bool | str = "auto",
         prior: str = "auto",
         fit_intercept: bool = True,
@@ -107,6 +116,7 @@ class LatentQuadraticClassifier(
     ) -> None:
         self.label_key = label_key
         self.use_rep = use_rep
+        self.class_weight = class_weight
         self.scale_columns = scale_columns
         self.prior = prior
         self.fit_intercept = fit_intercept
@@ -116,15 +126,17 @@ class LatentQuadraticClassifier(
         self.bridge_strength = bridge_strength
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Find the posterior of the amplitude and bandwidth, and the curves to average over it.
 
         Parameters
         ----------
-        X : array-like of shape (n_rows, n_features) or AnnData
+        X : array-like or sparse matrix of shape (n_rows, n_features), or AnnData
             The training rows. The fitted model keeps a copy.
         y : array-like of shape (n_rows,), optional
             The classes. For an AnnData, `label_key` gives them by default.
+        sample_weight : array-like of shape (n_rows,), optional
+            The number of times that each row counts, which need not be whole. Zero leaves it out.
 
         Returns
         -------
@@ -139,30 +151,44 @@ class LatentQuadraticClassifier(
         check_choice("calibrate", self.calibrate, (True, False))
         checked_strength("bridge_strength", self.bridge_strength)
         X, y, self._source = inputs.read_training(X, y, self.label_key, self.use_rep)
-        X, y = validate_data(self, X, y, dtype=np.float64)
+        with inputs.naming_text_columns(X):
+            X, y = validate_data(self, X, y, dtype=np.float64, accept_sparse="csr")
         check_classification_targets(y)
+        weights = row_weights(sample_weight, len(y))
+        if not weights.all():
+            kept, names = np.flatnonzero(weights), self._source.row_names
+            X, y, weights = X[kept], y[kept], weights[kept]
+            self._source = self._source._replace(row_names=kept if names is None else names[kept])
         self.classes_, codes = inputs.encode_classes(y)
+        factors = class_weights(self.class_weight, self.classes_, np.bincount(codes, weights))
         targets = encode_targets(codes)
 
+        X = inputs.dense_if_small(X)
         self._centre = inputs.centre_of(X)
-        points = X - self._centre
-        self.column_scale_ = self._column_scale(points, codes)
-        points /= self.column_scale_
-        distinct = np.unique(points, axis=0)
-        rank = inputs.resolve_rank(self.max_rank, len(points), len(distinct), len(targets))
+        points = rows.centred(X, self._centre)
+        self.column_scale_ = self._column_scale(points, codes, weights)
+        points = rows.scaled(points, self.column_scale_)
+        distinct = points[rows.find_copies(points)[0]]
+        rank = inputs.resolve_rank(self.max_rank, len(y), distinct.shape[0], len(targets))
+        typical = inputs.checked_bandwidth(typical_bandwidth(distinct))
+        anchors = choose_anchors(distinct, rank, self._seed())
+        self._span = rows.Span.of(anchors) if sparse.issparse(anchors) else None
+        if self._span:
+            points, anchors = self._span.locate(points), self._span.locate(anchors, inside=True)
         self._problem = Problem(
             points,
             targets,
-            typical_bandwidth=inputs.checked_bandwidth(typical_bandwidth(distinct)),
-            anchors=choose_anchors(distinct, rank, self._seed()),
+            weights,
+            anchors,
+            typical,
             paper_priors=self.prior == "paper",
             intercept=bool(self.fit_intercept),
             volume_power=0.5 if self.calibrate else 0.0,
             flat_in_dual=self.base_measure == "dual",
         )
         with working_on(self._problem, "Fitting") as advance:
-            self._ridge, latent = trace_ridge(self._problem, advance)
-            self._curves = fit_curves(self._problem, self._ridge, latent, advance)
+            self._ridge, latent = trace_ridge(self._problem, self._problem.log_prior, advance)
+            self._curves = fit_curves(self._problem, self._ridge, latent, factors, advance)
         self._describe()
         return self
 
@@ -177,8 +203,8 @@ class LatentQuadraticClassifier(
 
     def predict_log_proba(self, X: Any) -> np.ndarray:
         """The logarithm of `predict_proba`, accurate where that rounds to zero."""
-        points = self._points(X)
-        return in_blocks(partial(self._curves.log_predictive, self._problem.anchors), points)
+        blocks = self._blocks(X)
+        return np.vstack([self._curves.log_predictive(self._problem.anchors, block) for block in blocks])
 
     def decision_function(self, X: Any) -> np.ndarray:
         """The log odds of ``classes_[1]``, (n_rows,), or with more classes their log probabilities."""
@@ -187,8 +213,8 @@ class LatentQuadraticClassifier(
 
     def transform(self, X: Any) -> np.ndarray:
         """The posterior mean latent value: (n_rows, 1) for two classes, and else (n_rows, n_classes)."""
-        points = self._points(X)
-        return in_blocks(partial(self._curves.mean_latent, self._problem.anchors), points)
+        blocks = self._blocks(X)
+        return np.vstack([self._curves.mean_latent(self._problem.anchors, block) for block in blocks])
 
     def predict_interval(self, X: Any, *, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
         """Credible intervals for the probability of each class.
@@ -209,9 +235,9 @@ class LatentQuadraticClassifier(
             Equal-tailed bounds, laid out as `predict_proba` is, and widened if need be to include it.
         """
         check_level(level)
-        points = self._points(X)
+        blocks = self._blocks(X)
         with working_on(self._problem, "Intervals"):
-            lower, upper = probability_bounds(self._problem, self._curves, points, level)
+            lower, upper = probability_bounds(self._problem, self._curves, blocks, level)
         return lower, upper
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
@@ -285,28 +311,43 @@ class LatentQuadraticClassifier(
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_curves")
 
-    def _column_scale(self, points: np.ndarray, codes: np.ndarray) -> np.ndarray:
-        spreads = column_spreads(points, self._centre)
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _column_scale(self, points: rows.Rows, codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        spreads = rows.column_spreads(points, weights, self._centre)
         scaled = self.scale_columns
         if scaled == "auto":
             with one_thread():
-                scaled = self.prior == "auto" and favours_scaling(points, codes, spreads, self._seed())
+                scaled = self.prior == "auto" and favours_scaling(
+                    points, codes, weights, spreads, self._seed()
+                )
         if not scaled:
             return np.ones_like(spreads)
         # A constant column's rounding errors must stay small beside the others.
         return np.where(spreads > 0, spreads, np.maximum(np.abs(self._centre), 1))
 
-    def _points(self, X: Any) -> np.ndarray:
+    def _blocks(self, X: Any) -> Iterator[np.ndarray]:
+        """Check `X` now, and give its rows in the model's coordinates, a block at a time to bound memory."""
         check_is_fitted(self)
         if is_anndata(X):
             X = inputs.read_query(X, self._source, self.use_rep)
-        X = validate_data(self, X, dtype=np.float64, reset=False)
+        with inputs.naming_text_columns(X):
+            X = validate_data(self, X, dtype=np.float64, accept_sparse="csr", reset=False)
+        return (self._points(X[block]) for block in gen_batches(X.shape[0], rows.BLOCK_ROWS))
+
+    def _points(self, X: rows.Rows) -> np.ndarray:
         # Rows this far out are beyond the reach of any kernel, and their squares would overflow.
-        reach = 1e25 * inputs.LARGEST_VALUE * self.column_scale_
-        return np.clip(X - self._centre, -reach, reach) / self.column_scale_
+        points = rows.scaled(rows.centred(X, self._centre), self.column_scale_, 1e25 * inputs.LARGEST_VALUE)
+        if self._span:
+            return self._span.locate(points)
+        return points.toarray() if sparse.issparse(points) else points
 
     def _describe(self) -> None:
         self.amplitude_, self.bandwidth_ = (float(median[0]) for median in self._ridge.quantiles([0.5]))
+        self.class_weight_ = self._curves.class_weights
         self.rank_ = len(self._problem.anchors)
         self.n_features_in_ = len(self._centre)
         self._n_features_out = len(self._problem.targets)
@@ -317,6 +358,7 @@ class LatentQuadraticClassifier(
             "feature_names": getattr(self, "feature_names_in_", None),
             "centre": self._centre,
             "column_scale": self.column_scale_,
+            "span": self._span and self._span._asdict(),
             "source": self._source._asdict(),
             "problem": self._problem._asdict(),
             "ridge": self._ridge._asdict(),
@@ -328,6 +370,7 @@ class LatentQuadraticClassifier(
         self._centre, self.column_scale_ = state["centre"], state["column_scale"]
         if state["feature_names"] is not None:
             self.feature_names_in_ = state["feature_names"]
+        self._span = rows.Span(**state["span"]) if state["span"] else None
         self._source = inputs.Source(**state["source"])
         self._problem = Problem(**state["problem"])
         self._ridge = Ridge(**state["ridge"])

@@ -1,5 +1,8 @@
 """Read and check the classifier's input and options."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import date, time, timedelta
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -10,10 +13,13 @@ from scipy import sparse
 from gbalign._annotated import is_anndata, obs_column, representation
 from gbalign._messages import listing
 from gbalign.classifier.kernel import LEAST_BANDWIDTH
+from gbalign.classifier.rows import Rows, column_medians
 
 MAX_RANK = 10_000
 MAX_CLASSES = 1_000
 _MAX_DENSE_VALUES = 250_000_000
+# Sparse input of up to this many entries is made dense, and so gives the very fit that its array would.
+_SMALL_SPARSE_VALUES = 10_000_000
 # Squared distances, and their ratios to a bandwidth, must stay within floating point.
 LARGEST_VALUE = 1e50
 _EMBEDDINGS = ("X_gbalign", "X_pca", "pca")
@@ -34,7 +40,7 @@ def read_training(X: Any, y: Any, label_key: str | None, use_rep: str | None) ->
         return X, labels, Source(_plain_names(X.index) if isinstance(X, pd.DataFrame) else None)
     key = _default_representation(X) if use_rep is None else use_rep
     source = Source(_plain_names(X.obs_names), key, _plain_names(X.var_names) if key == "X" else None)
-    return _dense_representation(X, key), labels, source
+    return _in_memory(X, key), labels, source
 
 
 def read_query(adata: Any, source: Source, use_rep: str | None) -> Any:
@@ -46,7 +52,7 @@ def read_query(adata: Any, source: Source, use_rep: str | None) -> Any:
             f"The {adata.n_vars:,} variables of this AnnData are not the {len(fitted):,} that were fitted, "
             "in the same order. Select them first, with query[:, reference.var_names]."
         )
-    return _dense_representation(adata, key)
+    return _in_memory(adata, key)
 
 
 def _plain_names(index: pd.Index) -> np.ndarray:
@@ -59,17 +65,60 @@ def _default_representation(adata: Any) -> str:
     return next((key for key in _EMBEDDINGS if key in adata.obsm), "X")
 
 
-def _dense_representation(adata: Any, key: str) -> Any:
+def _in_memory(adata: Any, key: str) -> Any:
     values = representation(adata, key)
-    if isinstance(values, np.ndarray | pd.DataFrame):
+    if isinstance(values, np.ndarray | pd.DataFrame) or sparse.issparse(values):
         return values
+    if hasattr(values, "to_memory"):  # sparse, and on disk
+        return values.to_memory()
     if values.shape[0] * values.shape[1] > _MAX_DENSE_VALUES:
         raise ValueError(
-            f"use_rep={key!r} has {values.shape[0]:,} × {values.shape[1]:,} values, and the classifier makes "
-            f"at most {_MAX_DENSE_VALUES:,} dense. Set use_rep to an embedding in adata.obsm, such as a PCA."
+            f"use_rep={key!r} has {values.shape[0]:,} × {values.shape[1]:,} values, and the classifier loads "
+            f"at most {_MAX_DENSE_VALUES:,}. Set use_rep to an embedding in adata.obsm, such as a PCA."
         )
-    values = values.compute() if hasattr(values, "compute") else values[:]
-    return values.toarray() if sparse.issparse(values) else values
+    return values.compute() if hasattr(values, "compute") else values[:]
+
+
+@contextmanager
+def naming_text_columns(X: Any) -> Iterator[None]:
+    """If a check of `X` fails, name the columns that are not numbers. scikit-learn names only a value."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        if not (found := _text_columns(X)):
+            raise
+        raise ValueError(
+            f"X must hold numbers, but these columns hold text or dates: {listing(found)}, such as "
+            f"{str(next(iter(found.values())))[:40]!r}. Drop them, or encode them with pandas.get_dummies or "
+            "scikit-learn's OneHotEncoder."
+        ) from error
+
+
+def _text_columns(X: Any) -> dict[Any, Any]:
+    """The name or position of each column that has a value which is no number, and that value."""
+    if not hasattr(X, "iloc"):
+        values = np.asarray(X, dtype=object if isinstance(X, list | tuple) else None)
+        if values.ndim != 2:
+            return {}
+        X = pd.DataFrame(values, columns=list(getattr(X, "columns", range(values.shape[1]))))
+    columns = [(name, column) for name, column in pd.DataFrame(X).items() if column.dtype.kind not in "biuf"]
+    examples = {name: next(filter(_is_text, column.dropna()), None) for name, column in columns}
+    return {name: value for name, value in examples.items() if value is not None}
+
+
+def _is_text(value: Any) -> bool:
+    if not isinstance(value, str | bytes):
+        return isinstance(value, date | time | timedelta | pd.Interval | pd.Period)
+    try:
+        float(value)
+    except ValueError:
+        return True
+    return False
+
+
+def dense_if_small(X: Rows) -> Rows:
+    """The rows in the form that they are fitted in."""
+    return X.toarray() if sparse.issparse(X) and X.shape[0] * X.shape[1] <= _SMALL_SPARSE_VALUES else X
 
 
 def read_labels(X: Any, y: Any, label_key: str | None) -> Any:
@@ -131,11 +180,11 @@ def encode_classes(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return classes, codes
 
 
-def centre_of(X: np.ndarray) -> np.ndarray:
+def centre_of(X: Rows) -> np.ndarray:
     """A point among the rows, from which distances keep their precision."""
-    if np.abs(X).max() > LARGEST_VALUE:
+    if np.abs(X.data if sparse.issparse(X) else X).max(initial=0) > LARGEST_VALUE:
         raise ValueError(f"X has values beyond ±{LARGEST_VALUE:g}. Rescale it, or remove those rows.")
-    return np.median(X, axis=0)
+    return column_medians(X)
 
 
 def checked_bandwidth(typical: float) -> float:

@@ -5,14 +5,15 @@ optimum. Here each curve is normal, with the covariance that the curvature of h 
 for the skew of exp(−h).
 """
 
+from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import expit, ndtr, ndtri
 
+from gbalign.classifier.curvature import Curvature
 from gbalign.classifier.kernel import Basis, prior_variances
-from gbalign.classifier.mode import curvature_factors
 from gbalign.classifier.prediction import Curves, in_blocks, log_probabilities
 from gbalign.classifier.problem import Problem
 from gbalign.classifier.skew import mean_shift
@@ -20,17 +21,21 @@ from gbalign.classifier.skew import mean_shift
 _BISECTIONS = 32
 
 
-def probability_bounds(problem: Problem, curves: Curves, points: np.ndarray, level: float) -> np.ndarray:
-    """Bounds on each class's probability, (2, n, n_classes)."""
+def probability_bounds(
+    problem: Problem, curves: Curves, blocks: Iterable[np.ndarray], level: float
+) -> np.ndarray:
+    """Bounds on each class's probability, (2, n, n_classes), at the points of all `blocks`."""
     fitted = in_blocks(lambda block: curves.latent(problem.anchors, block).T, problem.points).T
-    curvatures = [_Curvature(problem, curves, row, fitted[row]) for row in range(len(curves.bandwidths))]
+    nodes = [_Errors(problem, curves, row, fitted[row]) for row in range(len(curves.bandwidths))]
     tail = (1 - level) / 2
 
     def bounds(block: np.ndarray) -> np.ndarray:
-        shifts, errors = np.stack([curvature.moments(block) for curvature in curvatures], axis=1)
+        shifts, errors = np.stack([node.moments(block) for node in nodes], axis=1)
         odds = curves.latent(problem.anchors, block) + shifts
         if len(problem.targets) > 1:
-            odds, errors = _normalise(odds, errors)
+            odds, errors = _normalise(odds, errors, curves.offsets)
+        else:
+            odds += curves.offsets[1] - curves.offsets[0]
         lower, upper = (
             sign * mixture_quantile(curves.weights, sign * odds, errors, tail) for sign in (1, -1)
         )
@@ -42,7 +47,7 @@ def probability_bounds(problem: Problem, curves: Curves, points: np.ndarray, lev
             [np.minimum(expit(lower.T), predicted), np.maximum(expit(upper.T), predicted)], axis=1
         )
 
-    return in_blocks(bounds, points).swapaxes(0, 1)
+    return np.concatenate([bounds(block) for block in blocks]).swapaxes(0, 1)
 
 
 def mixture_quantile(weights: np.ndarray, means: np.ndarray, spreads: np.ndarray, share: float) -> np.ndarray:
@@ -56,8 +61,8 @@ def mixture_quantile(weights: np.ndarray, means: np.ndarray, spreads: np.ndarray
     return (low + high) / 2
 
 
-class _Curvature:
-    """The curvature of h at the quadrature nodes of one bandwidth."""
+class _Errors:
+    """The errors of the curves at the quadrature nodes of one bandwidth."""
 
     def __init__(self, problem: Problem, curves: Curves, row: int, fitted: np.ndarray) -> None:
         self.intercept = problem.intercept
@@ -67,9 +72,9 @@ class _Curvature:
         self.factors, self.shifts = [], []
         for amplitude, latent in zip(self.amplitudes, fitted, strict=True):
             variances = prior_variances(amplitude, features.shape[1], self.intercept)
-            factors = curvature_factors(features, variances, latent)
+            factors = Curvature(features).factors(variances, problem.precisions(latent))
             spread = in_blocks(partial(_variances, factors), features).T
-            self.shifts.append(mean_shift(features, factors, problem.targets, latent, spread))
+            self.shifts.append(mean_shift(problem, features, factors, latent, spread))
             self.factors.append(factors)
 
     def moments(self, points: np.ndarray) -> np.ndarray:
@@ -82,9 +87,9 @@ class _Curvature:
         return np.stack([np.array(self.shifts) @ features.T, np.sqrt(variances)])
 
 
-def _normalise(latent: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _normalise(latent: np.ndarray, errors: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The log odds of each class once the curves' probabilities sum to one, and their standard errors."""
-    shares = np.exp(np.maximum(log_probabilities(latent), -600))
+    shares = np.exp(np.maximum(log_probabilities(latent) + offsets, -600))
     rivals = _sum_of_others(shares)
     own = errors * expit(-latent)
     independent = np.hypot(own, _sum_of_others(shares * own) / rivals)

@@ -9,15 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
-from scipy.special import log_expit, logsumexp, ndtri
+from scipy.special import logsumexp, ndtri
 
-from gbalign.classifier.kernel import Basis, prior_variances
-from gbalign.classifier.mode import (
-    curvature_factors,
-    find_mode,
-    first_guess,
-    log_determinant,
-)
+from gbalign.classifier.mode import Solver
 from gbalign.classifier.problem import InverseGamma, Problem
 
 # The peak is sought within this range. Past the ceiling, rounding would swamp the prior's precision.
@@ -32,43 +26,6 @@ _MAX_AMPLITUDES = 20
 _LEAST_STEP = 0.1
 # A wider posterior of log τ is too skewed for its peak to stand for its mean.
 _SKEWED_SPREAD = 0.4
-
-
-class Slice:
-    """The marginal along τ at one bandwidth. Each solve starts from the last."""
-
-    def __init__(self, problem: Problem, log_bandwidth: float, latent: np.ndarray | None = None) -> None:
-        self.problem = problem
-        self.log_bandwidth = log_bandwidth
-        self.basis = Basis.select(problem.anchors, np.exp(log_bandwidth))
-        self.features = self.basis.features(problem.points, problem.intercept)
-        self._first_latent = np.zeros(problem.targets.shape) if latent is None else latent
-
-    def solve(self, log_amplitude: float) -> None:
-        """Move `mode` to the optimum at this amplitude."""
-        problem = self.problem
-        self.variances = prior_variances(np.exp(log_amplitude), self.features.shape[1], problem.intercept)
-        start = getattr(self, "mode", None)
-        if start is None:
-            start = first_guess(self.features, self.variances, problem.targets, self._first_latent)
-        self.mode = find_mode(self.features, self.variances, problem.targets, start)
-
-    def factorise(self, log_amplitude: float) -> list[np.ndarray]:
-        """Solve, and give `mode` the factors of its own curvature."""
-        self.solve(log_amplitude)
-        factors = curvature_factors(self.features, self.variances, self.mode.latent)
-        self.mode = self.mode._replace(factors=factors)
-        return factors
-
-    def log_density(self, log_amplitude: float) -> float:
-        """Of (log τ, log b), up to a constant."""
-        factors = self.factorise(log_amplitude)
-        problem, latent = self.problem, self.mode.latent
-        value = problem.log_prior(log_amplitude, self.log_bandwidth) - self.mode.loss
-        value += (problem.volume_power - 1) * log_determinant(factors, self.variances)
-        if problem.flat_in_dual:
-            value += (log_expit(latent) + log_expit(-latent)).sum()
-        return float(value)
 
 
 class Ridge(NamedTuple):
@@ -126,7 +83,9 @@ class Ridge(NamedTuple):
         return amplitude, bandwidth
 
 
-def trace_ridge(problem: Problem, advance: Callable[[], object] = lambda: None) -> tuple[Ridge, np.ndarray]:
+def trace_ridge(
+    problem: Problem, log_prior: Callable[[float, float], float], advance: Callable[[], object] = lambda: None
+) -> tuple[Ridge, np.ndarray]:
     """Locate the posterior of (τ, b). Also returns latent values from near its peak, to start solves from."""
     found: dict[float, tuple[float, float, float]] = {}
     latents: dict[float, np.ndarray] = {}
@@ -144,12 +103,16 @@ def trace_ridge(problem: Problem, advance: Callable[[], object] = lambda: None) 
             if min(found) < log_bandwidth < max(found):
                 guess = float(ridge().log_amplitude(log_bandwidth, 0.0))
                 step = float(np.clip(1.5 * spread, _LEAST_STEP, 2.0))
-        section = Slice(problem, log_bandwidth, latent)
-        peak = _fit_peak(section.log_density, guess, step, floor)
+        solver = Solver(problem, log_bandwidth, latent)
+
+        def log_density(log_amplitude: float) -> float:
+            return solver.log_marginal(log_amplitude) + float(log_prior(log_amplitude, log_bandwidth))
+
+        peak = _fit_peak(log_density, guess, step, floor)
         if peak[2] > _SKEWED_SPREAD and peak[0] > floor + _HOPELESS:
-            peak = _match_moments(section.log_density, *peak[1:])
+            peak = _match_moments(log_density, *peak[1:])
         found[log_bandwidth] = peak
-        latents[log_bandwidth] = section.mode.latent
+        latents[log_bandwidth] = solver.latent
         advance()
         return found[log_bandwidth][0]
 

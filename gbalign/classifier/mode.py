@@ -1,117 +1,118 @@
-"""Solve the latent quadratic model's sub-problem for given (τ, b), in NumPy.
+"""Solve the sub-problem for given (τ, b), in NumPy.
 
 With Q = Φ S Φᵀ and S diagonal, the dual optimum satisfies z = −Qα = Φθ, where θ = −SΦᵀα minimises a
 ridge-penalised logistic loss. So nothing larger than the rank is factorised, and Q is never inverted.
-Each of the k latent curves is a row: targets and latent values are (k, n), and weights (k, m).
+Each of the k latent curves is a row: targets and latent values are (k, n), and the coefficients θ are (k, m).
 """
 
-from typing import NamedTuple
-
 import numpy as np
-from scipy.linalg import blas, lapack
-from scipy.special import expit
+from scipy.special import expit, log_expit
 
-# Twice the log density still to gain, by the Newton decrement.
-_TOLERANCE = 1e-6
+from gbalign.classifier.curvature import Curvature, PooledCurvature, rows_to_keep, solve_curvature
+from gbalign.classifier.kernel import Basis, prior_variances
+from gbalign.classifier.problem import Problem
+
 _STEPS_PER_FACTOR = 20
 _MAX_FACTORS = 50
-_BLOCK_ROWS = 512
+# A step may raise h by this many tolerances, which may be only rounding.
+_SLACK = 30
 
 
-class Mode(NamedTuple):
-    """The optimum, with the factors that last preconditioned the search for it."""
+class Solver:
+    """The optimum at one bandwidth, as the amplitude varies. Each solve starts from the last.
 
-    weights: np.ndarray
-    latent: np.ndarray
-    loss: float  # h, summed over the curves
-    factors: list[np.ndarray]
-
-
-def curvature_factors(features: np.ndarray, variances: np.ndarray, latent: np.ndarray) -> list[np.ndarray]:
-    """For each curve, the lower Cholesky factor of S⁻¹ + ΦᵀDΦ, with D = diag(p(1 − p))."""
-    factors = []
-    for root in np.sqrt(expit(latent) * expit(-latent)):
-        curvature = np.diag(1 / variances).T
-        for start in range(0, len(root), _BLOCK_ROWS):
-            rows = slice(start, start + _BLOCK_ROWS)
-            block = features[rows] * root[rows, None]
-            curvature = blas.dsyrk(1.0, block, 1.0, curvature, trans=True, lower=True, overwrite_c=True)
-        factor, failed = lapack.dpotrf(curvature, lower=True, overwrite_a=True)
-        if failed:
-            raise np.linalg.LinAlgError("The curvature of the latent values is not positive definite.")
-        factors.append(factor)
-    return factors
-
-
-def log_determinant(factors: list[np.ndarray], variances: np.ndarray) -> float:
-    """log det(I + QD), summed over the curves."""
-    return float(sum(np.log(np.diag(factor) ** 2 * variances).sum() for factor in factors))
-
-
-def solve_curvature(factors: list[np.ndarray], vectors: np.ndarray) -> np.ndarray:
-    """(S⁻¹ + ΦᵀDΦ)⁻¹ times each curve's vector."""
-    return np.stack(
-        [
-            blas.dtrsv(factor, blas.dtrsv(factor, vector, lower=True), lower=True, trans=True)
-            for factor, vector in zip(factors, vectors, strict=True)
-        ]
-    )
-
-
-def first_guess(features: np.ndarray, variances: np.ndarray, targets: np.ndarray, latent: np.ndarray) -> Mode:
-    """One Newton step from latent values that other features gave."""
-    factors = curvature_factors(features, variances, latent)
-    probability = expit(latent)
-    working = probability * (1 - probability) * latent + targets - probability
-    weights = solve_curvature(factors, working @ features)
-    latent = weights @ features.T
-    losses = _losses(weights, latent, variances, targets)
-    overshot = losses > np.log(2) * len(features)
-    weights[overshot] = latent[overshot] = 0
-    return Mode(weights, latent, np.inf, factors)
-
-
-def find_mode(features: np.ndarray, variances: np.ndarray, targets: np.ndarray, start: Mode) -> Mode:
-    """Minimise h by conjugate gradients, from a nearby optimum on the same features.
-
-    A factorisation costs as much as dozens of gradients, so the old one serves for as long as it can.
+    The first starts from `latent`, which other features may have given. After a solve, `coefficients` and
+    `latent` are the optimum, and `losses` is h for each curve.
     """
-    weights, latent, _, factors = start
-    losses = _losses(weights, latent, variances, targets)
-    for _ in range(_MAX_FACTORS):
-        direction, last_gradient = np.zeros_like(weights), np.zeros_like(weights)
-        last_decrement = np.full(len(weights), np.inf)
+
+    def __init__(self, problem: Problem, log_bandwidth: float, latent: np.ndarray | None = None) -> None:
+        self.problem = problem
+        self.basis = Basis.select(problem.anchors, np.exp(log_bandwidth))
+        if n_kept := rows_to_keep(problem):
+            self.basis = self.basis.in_anchor_order()
+        features = self.basis.features(problem.points, problem.intercept)
+        self.curvature = PooledCurvature(features, problem, n_kept) if n_kept else Curvature(features)
+        self.features = self.curvature.features
+        self._targets, self._weights = map(self._like_features, (problem.targets, problem.weights))
+        self.latent = np.zeros(problem.targets.shape) if latent is None else latent
+        self.factors: list[np.ndarray] = []
+
+    def solve(self, log_amplitude: float) -> None:
+        """Minimise h. A factorisation costs dozens of gradients, so the old one serves as long as it can."""
+        rank = self.features.shape[1]
+        self.variances = prior_variances(np.exp(log_amplitude), rank, self.problem.intercept)
+        if not self.factors:
+            self._newton_step()
+        for _ in range(_MAX_FACTORS):
+            if self._conjugate_gradients():
+                return
+            self.factorise()
+        raise np.linalg.LinAlgError("The search for the latent values did not converge.")
+
+    def factorise(self) -> None:
+        """Make `factors` those of the curvature at `latent`."""
+        self.factors = self.curvature.factors(self.variances, self.problem.precisions(self.latent))
+
+    def log_marginal(self, log_amplitude: float) -> float:
+        """The log likelihood of (τ, b) with the latent values integrated out, in the limit of large λ."""
+        self.solve(log_amplitude)
+        self.factorise()
+        problem = self.problem
+        value = (problem.volume_power - 1) * self.curvature.log_determinant(self.factors, self.variances)
+        if problem.flat_in_dual:
+            value += np.sum(problem.weights * (log_expit(self.latent) + log_expit(-self.latent)))
+        return float(value - self.losses.sum())
+
+    def _newton_step(self) -> None:
+        self.factorise()
+        problem = self.problem
+        working = problem.precisions(self.latent) * self.latent
+        working += problem.weights * (problem.targets - expit(self.latent))
+        self.coefficients = solve_curvature(self.factors, self._like_features(working) @ self.features)
+        self.latent = self._like_features(self.coefficients) @ self.features.T
+        overshot = self._losses(self.coefficients, self.latent) > np.log(2) * problem.weights.sum()
+        self.coefficients[overshot] = self.latent[overshot] = 0
+
+    def _conjugate_gradients(self) -> bool:
+        """Take steps preconditioned by `factors`, and say whether they reached the optimum."""
+        tolerance = self.curvature.tolerance
+        self.losses = self._losses(self.coefficients, self.latent)
+        direction = last_gradient = np.zeros_like(self.coefficients)
+        last_decrement = np.full(len(direction), np.inf)
         for _ in range(_STEPS_PER_FACTOR):
-            probability = expit(latent)
-            gradient = weights / variances + (probability - targets) @ features
-            newton = solve_curvature(factors, gradient)
+            probability = (1 + np.tanh(self.latent / 2)) / 2
+            gradient = self.coefficients / self.variances
+            gradient += (self._weights * (probability - self._targets)) @ self.features
+            newton = solve_curvature(self.factors, gradient)
             decrement = np.vecdot(gradient, newton)
-            active = decrement > _TOLERANCE
+            active = decrement > tolerance
             if not active.any():
-                return Mode(weights, latent, float(losses.sum()), factors)
+                return True
             momentum = np.maximum(np.vecdot(gradient - last_gradient, newton) / last_decrement, 0)
             direction = momentum[:, None] * direction - newton
-            last_gradient, last_decrement = gradient, np.maximum(decrement, _TOLERANCE)
+            last_gradient, last_decrement = gradient, np.maximum(decrement, tolerance)
 
-            change = direction @ features.T
-            bend = np.vecdot(direction / variances, direction)
-            bend += np.vecdot(probability * (1 - probability), change**2)
+            change = self._like_features(direction) @ self.features.T
+            bend = np.vecdot(direction / self.variances, direction)
+            bend += (probability * (1 - probability) * change**2) @ self._weights
             step = np.divide(-np.vecdot(gradient, direction), bend, out=np.zeros_like(bend), where=active)
             while True:
-                moved = weights + step[:, None] * direction, latent + step[:, None] * change
-                trial = _losses(*moved, variances, targets)
-                worse = trial > losses * (1 + 1e-12)
+                coefficients = self.coefficients + step[:, None] * direction
+                latent = self.latent + self._like_features(step)[:, None] * change
+                losses = self._losses(coefficients, latent)
+                worse = losses > self.losses * (1 + 1e-12) + _SLACK * tolerance
                 if not worse.any():
                     break
                 step[worse] /= 2
-            (weights, latent), losses = moved, trial
-        factors = curvature_factors(features, variances, latent)
-    raise np.linalg.LinAlgError("The search for the latent values did not converge.")
+            self.coefficients, self.latent, self.losses = coefficients, latent, losses
+        return False
 
+    def _losses(self, coefficients: np.ndarray, latent: np.ndarray) -> np.ndarray:
+        # Several times quicker than logaddexp.
+        misfit = np.log(1 + np.exp(-np.abs(latent))) + (np.maximum(latent, 0) - self._targets * latent)
+        penalty = np.vecdot(coefficients / self.variances, coefficients) / 2
+        return penalty + np.sum(self._weights * misfit, axis=1, dtype=float)
 
-def _losses(
-    weights: np.ndarray, latent: np.ndarray, variances: np.ndarray, targets: np.ndarray
-) -> np.ndarray:
-    # Several times quicker than logaddexp.
-    misfit = np.log1p(np.exp(-np.abs(latent))) + (np.maximum(latent, 0) - targets * latent)
-    return 0.5 * np.vecdot(weights / variances, weights) + misfit.sum(axis=1)
+    def _like_features(self, values: np.ndarray) -> np.ndarray:
+        """In the features' precision. In a product with doubles, NumPy would copy them all to double."""
+        return values.astype(self.features.dtype, copy=False)

@@ -7,10 +7,12 @@ import numpy as np
 from scipy.special import log_expit, log_softmax, logsumexp, roots_hermitenorm
 
 from gbalign.classifier.kernel import gaussian_kernel
-from gbalign.classifier.marginal import Ridge, Slice
+from gbalign.classifier.marginal import Ridge
+from gbalign.classifier.mode import Solver
 from gbalign.classifier.problem import Problem
 
-_AMPLITUDES = 3
+# One node errs by about half the variance of log τ or log b, in log odds. Below this spread, that is 0.005.
+_SHARP = 0.1
 
 
 class Curves(NamedTuple):
@@ -21,6 +23,12 @@ class Curves(NamedTuple):
     weights: np.ndarray  # (B, A), which sum to one
     coefficients: np.ndarray  # (B, A, k, m), on the kernel at each anchor
     intercepts: np.ndarray  # (B, A, k)
+    class_weights: np.ndarray  # (n_classes,), the factor on each class's probability
+
+    @property
+    def offsets(self) -> np.ndarray:
+        """The logarithms of the class weights, (n_classes, 1), which stay finite."""
+        return np.log(np.maximum(self.class_weights / self.class_weights.max(), 1e-100))[:, None]
 
     def latent(self, anchors: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Their values, (B, A, k, n)."""
@@ -37,37 +45,44 @@ class Curves(NamedTuple):
         return np.tensordot(self.weights, self.latent(anchors, points)).T
 
     def log_predictive(self, anchors: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """The logarithm of each class's posterior mean probability, (n, n_classes)."""
+        """The logarithm of each class's posterior mean probability once weighted, (n, n_classes)."""
         values = log_probabilities(self.latent(anchors, points))
-        return np.minimum(logsumexp(values, axis=(0, 1), b=self.weights[..., None, None]).T, 0)
+        means = logsumexp(values, axis=(0, 1), b=self.weights[..., None, None])
+        return log_softmax(means + self.offsets, axis=0).T
 
 
 def fit_curves(
-    problem: Problem, ridge: Ridge, latent: np.ndarray, advance: Callable[[], object] = lambda: None
+    problem: Problem,
+    ridge: Ridge,
+    latent: np.ndarray,
+    class_weights: np.ndarray,
+    advance: Callable[[], object] = lambda: None,
 ) -> Curves:
     """Solve the sub-problem at each node of a quadrature rule for the posterior of (τ, b)."""
+    grid, masses = ridge.bandwidth_masses()
     spread = ridge.bandwidth_moments()[1]
-    log_bandwidths, masses = gauss_rule(
-        *ridge.bandwidth_masses(), 3 if spread < 0.3 else 5 if spread < 1 else 9
-    )
-    scores, score_weights = roots_hermitenorm(_AMPLITUDES)
+    n_bandwidths = 1 if spread < _SHARP else 3 if spread < 0.3 else 5 if spread < 1 else 9
+    log_bandwidths, masses = gauss_rule(grid, masses, n_bandwidths)
+    scores, score_weights = roots_hermitenorm(1 if ridge.spread_at(log_bandwidths).max() < _SHARP else 3)
     log_amplitudes = ridge.log_amplitude(log_bandwidths[:, None], scores)
     intercepts = np.zeros((*log_amplitudes.shape, len(problem.targets)))
     coefficients = np.zeros((*intercepts.shape, len(problem.anchors)))
     for row, log_bandwidth in enumerate(log_bandwidths):
-        section = Slice(problem, log_bandwidth, latent)
-        basis = section.basis
+        solver = Solver(problem, log_bandwidth, latent)
+        basis = solver.basis
         for column in np.argsort(np.abs(scores)):
-            section.solve(log_amplitudes[row, column])
-            weights = section.mode.weights
-            coefficients[row, column][:, basis.chosen] = basis.coefficients(weights[:, : len(basis.chosen)])
+            solver.solve(log_amplitudes[row, column])
+            on_features = solver.coefficients[:, : len(basis.chosen)]
+            coefficients[row, column][:, basis.chosen] = basis.coefficients(on_features)
             if problem.intercept:
-                intercepts[row, column] = weights[:, -1]
+                intercepts[row, column] = solver.coefficients[:, -1]
         # Free these features before the next are built.
-        del section
+        del solver
         advance()
     node_weights = np.outer(masses, score_weights / score_weights.sum())
-    return Curves(np.exp(log_bandwidths), np.exp(log_amplitudes), node_weights, coefficients, intercepts)
+    return Curves(
+        np.exp(log_bandwidths), np.exp(log_amplitudes), node_weights, coefficients, intercepts, class_weights
+    )
 
 
 def in_blocks(

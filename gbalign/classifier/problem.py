@@ -32,6 +32,7 @@ class Problem(NamedTuple):
 
     points: np.ndarray  # (n, d), centred
     targets: np.ndarray  # (k, n), zeros and ones
+    weights: np.ndarray  # (n,), the number of times that each row counts
     anchors: np.ndarray  # (m, d)
     typical_bandwidth: float
     paper_priors: bool = False
@@ -53,6 +54,12 @@ class Problem(NamedTuple):
         """The prior density of (log τ, log b), up to a constant."""
         amplitude, bandwidth = self.priors
         return amplitude.log_density(log_amplitude) + bandwidth.log_density(log_bandwidth)
+
+    def precisions(self, latent: np.ndarray) -> np.ndarray:
+        """The diagonal of D, (k, n): each row's weight times p(1 − p)."""
+        # Smaller values add nothing, and their products would be subnormal, which is slow.
+        odds = np.exp(-np.minimum(np.abs(latent), 40))
+        return self.weights * odds / (1 + odds) ** 2
 
 
 def encode_targets(codes: np.ndarray) -> np.ndarray:

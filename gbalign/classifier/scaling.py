@@ -9,9 +9,8 @@ import numpy as np
 from gbalign.classifier.kernel import LEAST_BANDWIDTH, typical_bandwidth
 from gbalign.classifier.marginal import trace_ridge
 from gbalign.classifier.problem import Problem, encode_targets
+from gbalign.classifier.rows import Rows, dense_copy, find_copies, scaled
 
-# A spread below this share of a column's size is rounding error.
-_ROUNDING = 1e-13
 # Columns whose spreads are within this ratio count as alike, which saves the trial.
 _LIKE_SPREADS = 3.0
 _TRIAL_ROWS = 200
@@ -20,20 +19,24 @@ _TRIAL_CLASSES = 5
 _MARGIN = 1.0
 
 
-def column_spreads(points: np.ndarray, centre: np.ndarray) -> np.ndarray:
-    """The standard deviation of each column of centred `points`, or 0 if it is constant."""
-    spreads = points.std(axis=0)
-    return np.where(spreads > _ROUNDING * np.abs(centre), spreads, 0.0)
-
-
-def favours_scaling(points: np.ndarray, codes: np.ndarray, spreads: np.ndarray, seed: int) -> bool:
+def favours_scaling(
+    points: Rows, codes: np.ndarray, weights: np.ndarray, spreads: np.ndarray, seed: int
+) -> bool:
     """Whether the classes `codes` are likelier once the columns are divided by `spreads`."""
     varying = spreads > 0
     if not varying.any() or spreads.max() <= _LIKE_SPREADS * spreads[varying].min():
         return False
-    rows = _trial_rows(codes, seed)
+    # Copies are merged first, so that repeating a row and weighting it lead to the same trial.
+    labelled = find_copies(points)[1] * (codes.max() + 1) + codes
+    _, first, copies = np.unique(labelled, return_index=True, return_inverse=True)
+    rows = np.sort(first)[_trial_rows(codes[np.sort(first)], seed)]
     sample, targets = points[rows][:, varying], encode_targets(codes[rows])
-    return _log_evidence(sample / spreads[varying], targets) > _log_evidence(sample, targets) + _MARGIN
+    totals = np.bincount(copies, weights)[copies[rows]]
+    standardised, raw = (
+        _log_evidence(dense_copy(values), targets, totals)
+        for values in (scaled(sample, spreads[varying]), sample)
+    )
+    return standardised > raw + _MARGIN
 
 
 def _trial_rows(codes: np.ndarray, seed: int) -> np.ndarray:
@@ -45,7 +48,8 @@ def _trial_rows(codes: np.ndarray, seed: int) -> np.ndarray:
     return np.concatenate(members)[np.argsort(turns, kind="stable")[:_TRIAL_ROWS]]
 
 
-def _log_evidence(points: np.ndarray, targets: np.ndarray) -> float:
+def _log_evidence(points: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> float:
     distinct = np.unique(points, axis=0)
     typical = max(typical_bandwidth(distinct), LEAST_BANDWIDTH)
-    return trace_ridge(Problem(points, targets, distinct, typical))[0].log_evidence()
+    problem = Problem(points, targets, weights, distinct, typical)
+    return trace_ridge(problem, problem.log_prior)[0].log_evidence()

@@ -10,8 +10,9 @@ import numpy as np
 from scipy import stats
 from scipy.special import expit, log_ndtr
 
-from gbalign.classifier.mode import solve_curvature
+from gbalign.classifier.curvature import solve_curvature
 from gbalign.classifier.prediction import gauss_rule
+from gbalign.classifier.problem import Problem
 
 _PROBITS = 6
 # On the largest move that is left, in standard errors.
@@ -20,15 +21,16 @@ _MAX_STEPS = 60
 
 
 def mean_shift(
+    problem: Problem,
     features: np.ndarray,
     factors: list[np.ndarray],
-    targets: np.ndarray,
     mode: np.ndarray,
     variance: np.ndarray,
 ) -> np.ndarray:
-    """The shift of the weights, (k, m), from the latent values' `mode` and `variance`, each (k, n)."""
-    precision = expit(mode) * expit(-mode)
-    inflation = 1 / np.maximum(1 - precision * variance, 1e-9)
+    """The shift of the coefficients, (k, m), from the latent values' `mode` and `variance`, each (k, n)."""
+    targets, precision = problem.targets, expit(mode) * expit(-mode)
+    # A row of weight w is w sites, and a cavity leaves out only one of them.
+    inflation = 1 / np.maximum(1 - np.minimum(problem.weights, 1) * precision * variance, 1e-9)
     left_out_variance, error = variance * inflation, np.sqrt(variance) + 1e-9
     signs, latent, slope = 2 * targets - 1, mode.copy(), targets - expit(mode)
     shift = np.zeros((len(mode), features.shape[1]))
@@ -38,7 +40,7 @@ def mean_shift(
             signs * (latent - left_out_variance * slope), left_out_variance
         )
         pull = (wanted - slope) * inflation
-        step = solve_curvature(factors, pull @ features)
+        step = solve_curvature(factors, (problem.weights * pull) @ features)
         change = step @ features.T
         move = change / error
         largest = np.abs(move).max(axis=1, keepdims=True)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.linalg import cho_solve
-from scipy.special import expit
 
-from gbalign.classifier.marginal import Ridge, Slice
+from gbalign.classifier.marginal import Ridge
+from gbalign.classifier.mode import Solver
 from gbalign.classifier.problem import Problem
 
 # Distances from the ridge, in standard deviations of log τ given b.
@@ -56,7 +56,11 @@ class Table(NamedTuple):
 
 
 def tabulate(
-    problem: Problem, ridge: Ridge, latent: np.ndarray, advance: Callable[[], object] = lambda: None
+    problem: Problem,
+    log_prior: Callable[[float, float], float],
+    ridge: Ridge,
+    latent: np.ndarray,
+    advance: Callable[[], object] = lambda: None,
 ) -> Table:
     """Solve the sub-problem across the bulk of the posterior, starting from `latent`."""
     grid, _ = ridge.bandwidth_masses()
@@ -65,36 +69,35 @@ def tabulate(
     values = np.empty(log_amplitudes.shape)
     optima = np.empty((*values.shape, *latent.shape))
     for row, log_bandwidth in enumerate(log_bandwidths):
-        section = Slice(problem, log_bandwidth, latent)
+        solver = Solver(problem, log_bandwidth, latent)
         for column, log_amplitude in enumerate(log_amplitudes[row]):
-            values[row, column] = section.log_density(log_amplitude)
-            optima[row, column] = section.mode.latent
-        del section
+            values[row, column] = solver.log_marginal(log_amplitude) + log_prior(log_amplitude, log_bandwidth)
+            optima[row, column] = solver.latent
+        del solver
         advance()
     return Table(ridge, log_bandwidths, values + np.log(ridge.spread_at(log_bandwidths))[:, None], optima)
 
 
-def complete_draws(
+def draw_latent(
     problem: Problem, table: Table, positions: np.ndarray, bridge_strength: float, rng: np.random.Generator
-) -> dict[str, np.ndarray]:
-    """The amplitude, the bandwidth and latent values (size, n, k) at draws of (log b, score)."""
-    log_bandwidth, score = positions.T
+) -> np.ndarray:
+    """The latent values, (size, k, n), at draws of (log b, score)."""
     latent = np.tensordot(table.shares(positions), table.latent)
 
     # A residual r moves z by QD(I + QD)⁻¹r. That is small, so one (τ, b) serves for every draw.
     centre = table.ridge.bandwidth_moments()[0]
-    section = Slice(problem, centre, latent[0])
-    factors = section.factorise(float(table.ridge.log_amplitude(centre, 0.0)))
-    for curve, (factor, optimum) in enumerate(zip(factors, section.mode.latent, strict=True)):
-        scale = expit(optimum) * expit(-optimum) / np.sqrt(2 * bridge_strength)
+    solver = Solver(problem, centre, latent[0])
+    solver.solve(float(table.ridge.log_amplitude(centre, 0.0)))
+    solver.factorise()
+    features = solver.features.astype(float, copy=False)
+    for curve, (factor, precision) in enumerate(
+        zip(solver.factors, problem.precisions(solver.latent), strict=True)
+    ):
+        scale = precision / np.sqrt(2 * bridge_strength)
         for block in np.array_split(latent[:, curve], -(-len(latent) // 256)):
-            pull = (rng.standard_normal(block.shape) * scale) @ section.features
-            block += cho_solve((factor, True), pull.T).T @ section.features.T
-    return {
-        "amplitude": np.exp(table.ridge.log_amplitude(log_bandwidth, score)),
-        "bandwidth": np.exp(log_bandwidth),
-        "latent": latent.swapaxes(1, 2),
-    }
+            pull = (rng.standard_normal(block.shape) * scale) @ features
+            block += cho_solve((factor, True), pull.T).T @ features.T
+    return latent
 
 
 def _spline(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:

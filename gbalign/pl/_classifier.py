@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from scipy import sparse
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_array, check_consistent_length, check_is_fitted
 
 from gbalign._annotated import is_anndata
 from gbalign._messages import listing
 from gbalign.classifier.estimator import LatentQuadraticClassifier
-from gbalign.classifier.inputs import read_query
+from gbalign.classifier.inputs import naming_text_columns, read_query
+from gbalign.classifier.rows import column_medians
 from gbalign.pl._style import axes_or_new, palette, plain
 
 _POINTS = 300
@@ -37,7 +39,7 @@ def probability_curve(
     ----------
     estimator : LatentQuadraticClassifier or Pipeline
         A fitted classifier, or a pipeline that ends in one.
-    X : array-like of shape (n_rows, n_features) or AnnData
+    X : array-like or sparse matrix of shape (n_rows, n_features), or AnnData
         Rows that give the range of the column and the medians of the others.
     y : array-like of shape (n_rows,), optional
         Their classes. The rows of each class drawn are ticked along the top, and the others along the bottom.
@@ -75,15 +77,16 @@ def probability_curve(
     if is_anndata(X):
         X = read_query(X, final._source, final.use_rep)
     check_consistent_length(X, y)
-    values = check_array(X, input_name="X")
+    with naming_text_columns(X):
+        values = check_array(X, dtype=float, accept_sparse="csr", input_name="X")
     names = list(X.columns) if isinstance(X, pd.DataFrame) else []
     column = _column(feature, names, values.shape[1])
-    observed = values[:, column].astype(float)
+    observed = values[:, [column]].toarray()[:, 0] if sparse.issparse(values) else values[:, column]
     if not np.ptp(observed):
         raise ValueError(f"feature={feature!r} is constant in X, so there is no curve. Choose another.")
 
     grid = np.linspace(observed.min(), observed.max(), _POINTS)
-    rows = np.tile(np.median(values, axis=0).astype(float), (_POINTS, 1))
+    rows = np.tile(column_medians(values), (_POINTS, 1))
     rows[:, column] = grid
     query = pd.DataFrame(rows, columns=names) if names else rows
     if isinstance(estimator, Pipeline) and len(estimator) > 1:

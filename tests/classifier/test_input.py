@@ -108,6 +108,39 @@ def test_bad_options_are_refused(option, value):
         LatentQuadraticClassifier(**{option: value}).fit(X, TYPES)
 
 
+TABLE = pd.DataFrame({"age": X[:, 0], "clinic": X[:, 1], "code": CODES.astype(str)})
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        TYPES,
+        pd.Categorical(TYPES),
+        pd.array([None, *TYPES[1:]], dtype="string"),
+        [*X[1:, 1], "n/a"],
+        pd.date_range("2020", periods=90),
+        pd.to_timedelta(CODES, "D"),
+        pd.cut(X[:, 1], 3),
+    ],
+    ids=["text", "categorical", "gaps", "one slip", "dates", "durations", "bins"],
+)
+def test_a_column_that_is_not_numbers_is_refused_by_name(column):
+    classifier, table = LatentQuadraticClassifier().fit(TABLE, TYPES), TABLE.assign(clinic=column)
+    for call in (
+        lambda: classifier.predict(table),
+        lambda: gbalign.pl.probability_curve(classifier, table),
+        lambda: classifier.fit(table, TYPES),
+    ):
+        with pytest.raises(ValueError, match="dates: 'clinic', such as"):
+            call()
+
+
+@pytest.mark.parametrize("convert", [np.asarray, lambda table: table.to_numpy().tolist()])
+def test_a_text_column_without_a_name_is_refused_by_position(convert):
+    with pytest.raises(ValueError, match="dates: 1, such as"):
+        LatentQuadraticClassifier().fit(convert(TABLE.assign(clinic=TYPES)), TYPES)
+
+
 def test_an_exact_kernel_past_the_limit_is_refused():
     with pytest.raises(ValueError, match="limit is 10,000"):
         LatentQuadraticClassifier(max_rank=None).fit(np.arange(10_001.0)[:, None], np.arange(10_001) % 2)

@@ -1,66 +1,96 @@
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from numpyro.diagnostics import effective_sample_size
-from numpyro.infer import MCMC, NUTS
 from scipy.special import expit
 from sklearn.datasets import make_blobs
 
 import gbalign
 from gbalign import LatentQuadraticClassifier, engine
 from gbalign.classifier import model
+from gbalign.classifier.covariance import Data
+from gbalign.classifier.curvature import Curvature
+from gbalign.classifier.problem import LogNormal, Problem
 from gbalign.exceptions import ConvergenceWarning
+from tests.engine.agreement import assert_agree, disagreements, noise_around_the_mode
 
 RNG = np.random.default_rng(0)
 X = RNG.uniform(-3, 3, (8, 1))
 Y = RNG.random(8) < expit(2 * np.sin(X[:, 0]))
+WEIGHTS = RNG.uniform(0.5, 3, 8)
 
 
 def fit(bridge_strength):
-    # Under the paper's priors the ridge is mild enough for the plain sampler to converge.
-    return LatentQuadraticClassifier(prior="paper", bridge_strength=bridge_strength).fit(X, Y)
+    return LatentQuadraticClassifier(bridge_strength=bridge_strength).fit(X, Y, WEIGHTS)
 
 
-def assert_same_moments(first, second):
-    """The means and mean squares of every variable agree within four Monte Carlo errors."""
-    for name, scale in [("amplitude", np.log), ("bandwidth", np.log), ("latent", np.asarray)]:
-        pair = [scale(np.asarray(draws[name])) for draws in (first, second)]
-        for values in (pair, [(draws - pair[0].mean(axis=(0, 1))) ** 2 for draws in pair]):
-            error = np.sqrt(sum(draws.var(axis=(0, 1)) / effective_sample_size(draws) for draws in values))
-            assert (np.abs(values[0].mean(axis=(0, 1)) - values[1].mean(axis=(0, 1))) < 4 * error).all(), name
+def columns(tree):
+    """log τ, log b and the latent values, whose tails are light enough for moments to be compared."""
+    draws = tree["posterior"]
+    return np.dstack([np.log(draws["amplitude"]), np.log(draws["bandwidth"]), draws["latent"]])
 
 
-def test_a_weak_bridge_is_sampled_by_nuts_which_agrees_with_plain_numpyro():
-    classifier = fit(2.0)
+@pytest.fixture(scope="module")
+def reference():
+    return columns(fit("auto").sample_posterior(1500, n_chains=2, method="nuts"))
+
+
+def test_the_default_is_laplace_which_agrees_with_nuts(reference):
+    tree = fit("auto").sample_posterior(2000)
+    assert tree.attrs["method"] == "laplace"
+    assert_agree(columns(tree), reference)
+
+
+def test_that_comparison_rejects_noise_around_the_mode(reference):
+    assert "correlation" in disagreements(noise_around_the_mode(reference), reference)
+
+
+def test_that_comparison_rejects_a_dropped_jacobian(reference, monkeypatch):
+    # Without the Jacobian det(I + QD)⁻¹, the determinant's power in the marginal is +½ in place of −½.
+    kept = Curvature.log_determinant
+    monkeypatch.setattr(Curvature, "log_determinant", lambda *arguments: -kept(*arguments))
+    assert "mean" in disagreements(columns(fit("auto").sample_posterior(2000)), reference)
+
+
+def test_a_weak_bridge_is_sampled_by_nuts_which_agrees_with_nuts_on_the_dual_alone(monkeypatch):
+    def in_logits(position, data, bridge_strength):
+        alpha = data.weights * (jax.nn.sigmoid(position[1]) - data.targets)
+        log_jacobian = (jax.nn.log_sigmoid(position[1]) + jax.nn.log_sigmoid(-position[1])).sum()
+        return engine.Point(position[0], alpha, log_jacobian)
+
+    # With narrow priors and no intercept, the ridge is mild enough to be sampled without straightening it.
+    monkeypatch.setattr(Problem, "priors", (LogNormal(-0.5, 0.5), LogNormal(0.0, 0.7)))
+    classifier = LatentQuadraticClassifier(fit_intercept=False, bridge_strength=2.0).fit(X, Y, WEIGHTS)
     tree = classifier.sample_posterior(1000, n_chains=2)
     assert tree.attrs["method"] == "nuts"
-    assert engine.diagnose(tree)["r_hat"].max() < 1.02
-
-    data = model.Data.of(classifier._problem, classifier._problem.anchors)
-    kernel = NUTS(
-        potential_fn=lambda point: -engine.log_density(model.MODEL, *point, data, bridge_strength=2.0),
-        target_accept_prob=0.9,
-        dense_mass=True,
+    plain = engine.sample(
+        replace(model.MODEL, residual=None, coordinates=in_logits, sampler=None),
+        Data.of(classifier._problem, classifier._problem.anchors),
+        start=({"log_amplitude": 0.0, "log_bandwidth": 0.0}, np.zeros((1, 8))),
+        bridge_strength=2.0,
+        n_draws=1000,
+        n_warmup=200,
+        n_chains=2,
     )
-    chain = MCMC(kernel, num_warmup=500, num_samples=3000, progress_bar=False)
-    with jax.enable_x64(True):
-        chain.run(
-            jax.random.key(0), init_params=({"log_amplitude": -2.0, "log_bandwidth": -2.0}, np.zeros((1, 8)))
-        )
-        plain = jax.device_get(
-            jax.jit(jax.vmap(lambda *point: model.report(*point, data)))(*chain.get_samples())
-        )
-    plain["latent"] = plain["latent"][..., 0]
-    assert_same_moments(tree["posterior"], {name: draws[None] for name, draws in plain.items()})
+    assert_agree(columns(tree), columns(plain))
 
 
-def test_a_strong_bridge_is_sampled_by_laplace_which_agrees_with_nuts():
-    classifier = fit(100.0)
+@pytest.mark.parametrize("centre", [(1.0, 0.0), (-3.0, 7.0)], ids=["near", "far"])
+def test_the_default_draws_follow_a_change_to_the_models_prior(monkeypatch, centre):
+    def log_prior(parameters, data):
+        offsets = parameters["log_amplitude"] - centre[0], parameters["log_bandwidth"] - centre[1]
+        return -(offsets[0] ** 2 + offsets[1] ** 2) / (2 * 0.1**2)
+
+    classifier = fit("auto")
+    monkeypatch.setattr(model, "MODEL", replace(model.MODEL, log_prior=log_prior))
     tree = classifier.sample_posterior()
     assert tree.attrs["method"] == "laplace"
-    assert_same_moments(tree["posterior"], classifier.sample_posterior(method="nuts")["posterior"])
+    # Eight rows hardly move so tight a prior.
+    np.testing.assert_allclose(columns(tree).mean(axis=(0, 1))[:2], centre, atol=0.03)
+    np.testing.assert_allclose(columns(tree).std(axis=(0, 1))[:2], 0.1, rtol=0.1)
 
 
 def test_short_chains_warn():
