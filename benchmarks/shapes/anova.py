@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -54,6 +55,13 @@ def shape_changes(population: Population, count: int, rng: np.random.Generator) 
         step = turned_to(mean + 1e-5 * step / np.linalg.norm(step), mean) - mean
         moves.append(step / np.linalg.norm(step))
     return np.array(moves)
+
+
+def rescaled(population: Population, factors: Callable[[np.random.Generator, int], np.ndarray]) -> Population:
+    """A population in which each specimen's deviation is multiplied by its own factor."""
+    return population._replace(
+        deviations=lambda rng, n: population.deviations(rng, n) * factors(rng, n)[:, None, None]
+    )
 
 
 def rejection_rates(
@@ -129,30 +137,36 @@ def symmetry_rejection_rates(n_repeats: int, *, matching: bool) -> dict[str, flo
 
 
 def main() -> None:
-    warnings.filterwarnings("ignore", "Landmarks .* whole group", DataWarning)
+    warnings.simplefilter("ignore", DataWarning)
     rng, large = np.random.default_rng(0), simulated(100, 3, correlated=True)
     study = Study.of(1000, rng)
     model, start = study.fit(large, np.zeros((4, 100, 3)), "none", rng), time.process_time()
     shapes.anova(model, FORMULA, study.table)
     print(f"999 permutations of 4 terms, 1,000 × 100 × 3: {time.process_time() - start:.2f} CPU seconds\n")
-    populations = {
-        "isotropic, 10 × 2": simulated(10, 2, correlated=False),
-        "correlated, 16 × 3": simulated(16, 3, correlated=True),
-        "like plethodon": like(np.load(data_folder() / "shapes" / "plethodon.npz")["landmarks"]),
-    }
-    kinds = ("none", "anywhere", "one species")
+    real = like(np.load(data_folder() / "shapes" / "plethodon.npz")["landmarks"])
+    correlated = simulated(16, 3, correlated=True)
+    # The last cell of the design is species b at site y.
+    uneven = rescaled(correlated, lambda _, n: np.where(np.arange(n) > 0.72 * n, 1.4, 0.7))
+    settings = [
+        ("isotropic, 10 × 2", simulated(10, 2, correlated=False), "none"),
+        ("correlated, 16 × 3", correlated, "none"),
+        ("correlated, 16 × 3", correlated, "one species"),
+        ("heavy tails", rescaled(correlated, lambda rng, n: np.sqrt(3 / rng.chisquare(5, n))), "none"),
+        ("one group twice as spread", uneven, "none"),
+        *(("like plethodon", real, gaps) for gaps in ("none", "anywhere", "one species")),
+    ]
     print("Coverage of 90% intervals, 150 studies of 40 specimens a row:")
     print_table(
         {"population": name, "gaps": gaps, "true length": size}
         | effect_coverage(population, 40, size, 150, gaps)
-        for name, population in populations.items()
-        for gaps, size in [("none", 0.02), *((gaps, 0.06) for gaps in kinds)]
+        for name, population, gaps in settings
+        for size in ((0.02, 0.06) if gaps == "none" else (0.06,))
     )
     print("Rejections at 5%, 600 studies of 40 specimens a row:")
     print_table(
         {"population": name, "gaps": gaps} | rejection_rates(population, 40, 600, gaps)
-        for name, population in populations.items()
-        for gaps in (kinds if name == "like plethodon" else kinds[:1])
+        for name, population, gaps in settings
+        if gaps == "none" or population is real
     )
     print("Rejections at 5% in the ANOVA of symmetry, 600 studies each:")
     print_table(

@@ -1,5 +1,6 @@
 """Draw landmarks in one or three flat views, or on 3-D Axes."""
 
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,15 +39,19 @@ class Views(NamedTuple):
             add_lines(ax, paths[..., dims], **style)
 
     def outline(self, shape: np.ndarray, colour: str, size: float) -> None:
-        self.lines(shape[self.links], colors=colour, linewidths=0.9, alpha=0.8)
+        self.lines(shape[self.links], colors=colour, linewidths=_line_width(shape), alpha=0.8)
         self.points(shape, color=colour, s=size, linewidths=0, alpha=1, zorder=3)
 
     def names(self, shape: np.ndarray, names: Any) -> None:
         if np.ndim(names) != 1 or len(names) != len(shape):
             raise ValueError(f"names must hold one name for each of the {len(shape)} landmarks.")
-        for ax, dims in self.panels:
+        flat = [shape[:, dims] for _, dims in self.panels]
+        gaps = np.array([KDTree(points).query(points, 2)[0][:, 1] for points in flat])
+        # A view in which a landmark hides behind another leaves its name to the clearest view.
+        clear = gaps >= np.minimum(0.05 * np.ptp(shape, axis=0).max(), gaps.max(axis=0))
+        for (ax, _), points, shown in zip(self.panels, flat, clear, strict=True):
             style = {"transform": offset_copy(ax.transData, ax.figure, 6, 6, units="points"), "zorder": 4}
-            for point, name in zip(shape[:, dims], names, strict=True):
+            for point, name in compress(zip(points, names, strict=True), shown):
                 ax.text(*point, plain(name), fontsize="small", **style)
 
     def regions(
@@ -58,8 +63,8 @@ class Views(NamedTuple):
             if len(dims) == 3:
                 add_lines(ax, rings, colors=colour, linewidths=0.6)
             else:
-                style: dict[str, Any] = {"facecolors": "none", "edgecolors": colour, "linewidths": 0.9}
-                ax.add_collection(PolyCollection(list(rings), zorder=2, **style))
+                style: dict[str, Any] = {"facecolors": "none", "edgecolors": colour, "zorder": 2}
+                ax.add_collection(PolyCollection(list(rings), linewidths=_line_width(centres), **style))
 
     def finish(self, handles: list[Line2D], title: str) -> Axes:
         for ax, dims in self.panels:
@@ -164,6 +169,10 @@ def legend_below(ax: Axes, handles: list[Line2D], n_columns: int = 4) -> None:
         options: dict[str, Any] = {"loc": "upper center", "frameon": False, "fontsize": "small"}
         # The padding is in font sizes, so it clears the label on Axes of any height.
         ax.legend(handles=handles, bbox_to_anchor=(0.5, 0), borderaxespad=4.5, ncols=n_columns, **options)
+
+
+def _line_width(shape: np.ndarray) -> float:
+    return float(np.clip(6 / np.sqrt(len(shape)), 0.25, 0.9))
 
 
 def _default_links(analysis: ShapeAnalysis) -> np.ndarray:

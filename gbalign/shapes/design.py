@@ -33,7 +33,8 @@ class Design(NamedTuple):
     matrix: np.ndarray  # (n_used, n_columns)
     names: list[str]  # of the columns
     terms: list[Term]
-    cells: np.ndarray  # (n_used,) numbers each combination of the categorical variables
+    categorical: list[str]  # the table's columns that are factors
+    cells: np.ndarray  # (n_used,) numbers each combination of those
 
     def columns(self, terms: list[Term]) -> np.ndarray:
         """The part of the matrix that belongs to `terms`."""
@@ -82,7 +83,7 @@ def build_design(model: ShapeAligner, formula: str, data: Any, among: np.ndarray
     categorical = [column for factor in spec.factor_contrasts for column in spec.factor_variables[factor]]
     keys = [name for name in wanted if name in categorical]
     cells = table.groupby(keys, observed=True).ngroup().to_numpy() if keys else np.zeros(len(table), int)
-    return Design(used, matrix[:, 1:], names[1:], terms, cells)
+    return Design(used, matrix[:, 1:], names[1:], terms, keys, cells)
 
 
 def span(columns: np.ndarray) -> np.ndarray:
