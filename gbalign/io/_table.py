@@ -70,7 +70,7 @@ def read_table(file: TextFile, is_header: Callable[[list[str]], bool], *, ragged
 def read_headed_table(file: TextFile) -> Table:
     """Read a table that may hold no numbers, and whose header is the first row that spans it."""
     best = (0, "", 0)
-    for separator in _SEPARATORS:
+    for separator in _separators(file):
         rows = [row for row in _first_rows(file, separator) if not _is_comment(row)]
         width, count = Counter(len(row.cells) for row in rows).most_common(1)[0] if rows else (0, 0)
         # Decimal commas and blanks in names split rows evenly too, so an earlier separator has the edge.
@@ -128,6 +128,11 @@ def find_column(header: Sequence[str], names: Iterable[str]) -> int | None:
     return next((keys.index(name) for name in names if name in keys), None)
 
 
+def _separators(file: TextFile) -> str:
+    # A sheet's cells are known, unless delimited text was pasted into one column.
+    return "\t" if file.is_workbook and "\t" in file.text else _SEPARATORS
+
+
 def _rows(file: TextFile, separator: str, *, start: int = 1) -> Iterator[Row]:
     lines = file.text.split("\n")[start - 1 :]
     if separator == " ":
@@ -161,7 +166,7 @@ def _first_rows(file: TextFile, separator: str) -> Iterator[Row]:
 
 
 def _find_header(file: TextFile, is_header: Callable[[list[str]], bool]) -> tuple[str, int, bool] | None:
-    for separator in _SEPARATORS:
+    for separator in _separators(file):
         rows = [_unmarked(row, separator) for row in _first_rows(file, separator)]
         for position, row in enumerate(rows):
             # A sentence such as "x and y in mm" is not a header: no row under it is as wide.
@@ -175,7 +180,7 @@ def _find_header(file: TextFile, is_header: Callable[[list[str]], bool]) -> tupl
 def _find_bulk(file: TextFile) -> tuple[str, int, bool]:
     """The separator that splits most rows into numbers, and the line on which such rows start."""
     best = (0, "", 0)
-    for separator in _SEPARATORS:
+    for separator in _separators(file):
         rows = [row for row in _first_rows(file, separator) if len(row.cells) > 1 and not _is_comment(row)]
         data = list(filter(_is_data, rows))
         # Splitting "1,5 2,5" at its commas leaves "5 2", which is neither a number nor a name.

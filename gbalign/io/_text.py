@@ -61,6 +61,7 @@ class TextFile:
         self.path = Path(path)
         self.decimal = decimal
         self.sheet = sheet
+        self.is_workbook = sheet is not None
         self.doubts: list[str] = []
         if text is None:
             text = self._decode(self.path.read_bytes(), encoding)
@@ -106,6 +107,7 @@ class TextFile:
 
     def _decode(self, data: bytes, encoding: str | None) -> str:
         if is_workbook(data):
+            self.is_workbook = True
             (name, text), *others = sheet_texts(self.path, data, self.decimal).items()
             if others:
                 self.doubt(
@@ -145,7 +147,7 @@ def open_sheets(
             f"{path} has no sheet {sheet!r} that holds anything. Its sheets are {listing(texts)}."
         )
     return [
-        TextFile(path, decimal=decimal, text=text, sheet=name if len(texts) > 1 else None)
+        TextFile(path, decimal=decimal, text=text, sheet=name)
         for name, text in texts.items()
         if sheet in (None, name)
     ]

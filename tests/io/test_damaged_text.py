@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from gbalign.exceptions import DataWarning, FileFormatError
 from gbalign.io import read_flows, read_landmarks, read_network
+from tests.io.landmarks.samples import POINTS, WRITERS
 
 
 def landmarks(path):
@@ -51,6 +52,9 @@ SAMPLES = {
     "long.csv": (landmarks, "id;lm;x;y\na;1;1,5;2\na;2;3;4\nb;1;5;6\nb;2;7;8\n"),
     "flat.tsv": (landmarks, "Id\tV1\tV2\tV3\tV4\na\t1\t2\t3\t4\n"),
     "bare.txt": (landmarks, "1 1.5 2 3 4\n2 5 6 7 8\n3 1 2 3 4\n"),
+    "columns.csv": (landmarks, "name,a,b\nx1,1,2\ny1,3,4\nx2,5,6\ny2,7,8\n"),
+    "sizes.txt": (landmarks, "".join(f"{n}.5 2 3 4 5 {n} 7 8 90\n" for n in range(5))),
+    **{f"one_{name}": (landmarks, write(POINTS[:2])) for name, write in WRITERS.items()},
     "a.max": (network, "c note\np max 3 2\nn 1 s\nn 3 t\na 1 2 5\na 2 3 4.5\n"),
     "a.tntp": (network, "<NUMBER OF LINKS> 2\n~ tail head capacity ;\n1 2 5 ;\n2 3 4.5 ;\n"),
     "edges.csv": (network, "from,to,capacity\na,b,5\nb,c,4.5\n"),
@@ -59,14 +63,14 @@ SAMPLES = {
     "wide_flows.csv": (flows, "day,1->2,2->3\n1,5,4\n2,5,4\n"),
 }
 JUNK = [
-    *(bytes([byte]) for byte in b"\n\r\t ,;\"'=#[]{}~:-.0\0\xff"),
+    *(bytes([byte]) for byte in b"\n\r\t ,;\"'=#[]{}<>@~:-.0\0\xff"),
     *(
         word.encode()
         for word in ["", "", "", "NA", "inf", "1e308", "9" * 30, "²", "٣", "x", "LM3=", "null", "1,234"]
     ),
 ]
 EDITS = st.lists(
-    st.tuples(st.integers(0, 150), st.sampled_from([0, 0, 1, 1, 2, 5, 12, 999]), st.sampled_from(JUNK)),
+    st.tuples(st.integers(0, 250), st.sampled_from([0, 0, 1, 1, 2, 5, 12, 999]), st.sampled_from(JUNK)),
     min_size=1,
     max_size=4,
 )

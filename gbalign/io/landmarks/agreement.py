@@ -16,8 +16,17 @@ _MILLIMETRES = {"nm": 1e-6, "um": 1e-3, "µm": 1e-3, "μm": 1e-3, "mm": 1.0, "cm
 
 def match_by_name(records: list[Record]) -> None:
     """Give all records the same named landmarks in one order, with NaN for those that one lacks."""
-    if names := _union([record.names or [] for record in records]):
-        rows = [dict(zip(record.names or [], record.points, strict=False)) for record in records]
+    # A point with neither a name nor a position only holds a place.
+    pairs = [
+        [
+            (name, point)
+            for name, point in zip(record.names or [], record.points, strict=False)
+            if name or np.isfinite(point[0])
+        ]
+        for record in records
+    ]
+    if names := _union([[name for name, _ in own] for own in pairs]):
+        rows = [dict(own) for own in pairs]
         _doubt_absent(records, rows, names, "landmarks")
         for record, own in zip(records, rows, strict=True):
             gap = np.full(record.points.shape[1], np.nan)
@@ -31,7 +40,7 @@ def match_curves_by_name(records: list[Record]) -> None:
         _doubt_absent(records, curves, names, "curves")
         lengths = {name: len(curve) for own in curves for name, curve in own.items()}
         for record, own in zip(records, curves, strict=True):
-            d = record.points.shape[1]
+            d, record.curve_names = record.points.shape[1], names
             record.curves = [
                 own[name] if name in own else np.full((lengths[name], d), np.nan) for name in names
             ]

@@ -35,7 +35,7 @@ FORMATS = {
     "morphologika": Format(read_morphologika, r"^[^\S\n]*\[(individuals|rawpoints)\]"),
     "fcsv": Format(read_fcsv, r"^\"?#[ \t]*(markups fiducial|fiducial list|columns[ \t]*=)", (".fcsv",)),
     "markups": Format(read_markups, r"\A\s*\{", (".json",)),
-    "checkpoint": Format(read_checkpoint, r"^Stratovan Checkpoint \(", (".ckpt",), by_name=True),
+    "checkpoint": Format(read_checkpoint, r"^Stratovan\s+Checkpoint\s+\(", (".ckpt",), by_name=True),
     "pts": Format(read_pts, r"\A\s*version:?[ \t]*1\S*\s+(n_points:\s*)?[0-9]+[^\S\n]*$", (".pts",), 9999),
     "stereomorph": Format(read_stereomorph, r"\A\s*<shapes\b", by_name=True),
     "meshlab": Format(read_picked_points, r"<(!DOCTYPE\s)?PickedPoints\b", (".pp",), by_name=True),

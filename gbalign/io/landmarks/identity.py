@@ -9,6 +9,9 @@ from gbalign.io._text import shown
 from gbalign.io.landmarks.record import Record
 from gbalign.io.landmarks.sources import Source
 
+_LEFT_OUT = "is left out here. To choose the other file, pass a list of files"
+_KEPT = "is read twice. Remove one of them if they are one specimen"
+
 
 def name_specimens(sources: list[Source]) -> None:
     """Keep the files' own IDs, or else make one from the file's name and the specimen's place in it."""
@@ -41,12 +44,14 @@ def without_copies(sources: list[Source], doubts: list[str]) -> list[Record]:
         (named_source, named), (alike_source, alike) = earlier
         if _form(named_source) != _form(source):
             is_same = _same_points(named, record)
-            if source.root and is_same:
-                found["is left out as a copy"].append((record, named))
+            # Such as the aligned shapes of an earlier run.
+            is_result = source.may_be_stray and named_source.kind != "table" and len(source.records) > 1
+            if source.root and (is_same or is_result):
+                found[_LEFT_OUT].append((record, named))
             elif is_same or not str(record.id).isdigit():
-                found["is read again. Remove one of them if they are one specimen"].append((record, named))
+                found[_KEPT].append((record, named))
         elif source.root and _form(alike_source) != _form(source) and _same_points(alike, record):
-            found["is read again. Remove one of them if they are one specimen"].append((record, alike))
+            found[_KEPT].append((record, alike))
     for outcome, ((record, original), *more) in found.items():
         message = (
             f"Specimen {shown(str(record.id))} is also in {original.file.path}, in another format, "
@@ -54,7 +59,7 @@ def without_copies(sources: list[Source], doubts: list[str]) -> list[Record]:
             + (f" The same holds for {len(more)} more." if more else "")
         )
         doubts.append(str(record.file.error(record.line, message)))
-    copies = {id(record) for record, _ in found["is left out as a copy"]}
+    copies = {id(record) for record, _ in found[_LEFT_OUT]}
     return [record for _, record in pairs if id(record) not in copies]
 
 

@@ -1,5 +1,6 @@
 """Read the picked points of MeshLab (.pp), which are XML."""
 
+import re
 from xml.parsers import expat
 
 from gbalign.io._text import TextFile
@@ -27,7 +28,7 @@ def read_picked_points(file: TextFile, n_dims: int | None) -> list[Record]:
 
 def _elements(file: TextFile) -> list[tuple[int, str, dict[str, str]]]:
     """The line, the tag and the attributes of each element."""
-    text = file.text.lstrip()
+    text = re.sub("(?i)<!doctype", "<!DOCTYPE", file.text.lstrip())
     skipped = file.line_at(len(file.text) - len(text)) - 1
     parser, elements = expat.ParserCreate(), []
 

@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from gbalign._messages import listing
 from gbalign.exceptions import FileFormatError
 from gbalign.io._text import StrPath, TextFile, natural_order, open_sheets
@@ -42,7 +44,8 @@ class Source:
     @property
     def may_be_stray(self) -> bool:
         """Whether it may be a note, a list of covariates or the like."""
-        return self.root is not None and self.kind == "table"
+        is_other_json = self.kind == "markups" and not self.records and self.path.suffix.lower() != ".json"
+        return self.root is not None and (self.kind == "table" or is_other_json)
 
 
 def find_sources(path: StrPath | Iterable[StrPath], recursive: bool | str, doubts: list[str]) -> list[Source]:
@@ -192,13 +195,20 @@ def _without_strays(sources: list[Source], doubts: list[str]) -> list[Source]:
         if others and others[0][1] == most:
             return sources
     shapes = {record.points.shape for source in certain for record in source.records}
+    series = set(map(_series, certain))
     kept = []
     for source in sources:
         record = source.records[0]
-        if not source.may_be_stray or record.points.shape in shapes:
-            kept.append(source)
-        else:
-            k, d = record.points.shape
+        k, d = record.points.shape
+        if not source.may_be_stray or _series(source) in series:
+            problem = None
+        elif (k, d) not in shapes:
             problem = f"It would be {k} landmarks in {d}-D, unlike {certain[0].path.name}."
+        else:
+            is_links = k > 3 and np.isin(record.points, range(k + 1)).all()
+            problem = "It seems to list the numbers of landmarks." if is_links else None
+        if problem:
             doubts.append(f"A file in the folder is left out. {record.file.error(record.line, problem)}")
+        else:
+            kept.append(source)
     return kept

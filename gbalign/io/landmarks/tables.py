@@ -275,10 +275,11 @@ def _holds_names(table: Table, columns: list[int], n_dims: int | None) -> bool:
     is_whole = all(cell.isdecimal() or not is_number(cell) for cell in cells)
     if len(columns) > 3 and all(map(is_value, cells)):
         values = table.numbers(columns)
+        is_serial = is_whole and len(set(cells)) == len(cells) and (values[:, 1] % 1 > 0).any()
+        if is_serial and size_columns(values[:, 1:], dims):
+            return True
         if sizes := size_columns(values, dims):
             return is_whole and 0 in sizes
-        if is_whole and size_columns(values[:, 1:], dims):
-            return True
     if not any(len(columns) % d == 0 for d in dims):
         # One column too many. Names such as 12.1 have fractions, but not as the next column has them.
         first, second = ({len(re.sub(r"^[^.,]*", "", cell)) for cell in table.text(c)} for c in (0, 1))

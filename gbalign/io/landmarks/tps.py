@@ -154,12 +154,15 @@ def _without_extras(
 ) -> list[list[str]]:
     """Drop what follows each point: a name, or a column that every line has."""
     numeric_extra = [len(row) > dims and is_number(row[dims]) for row in rows]
+    is_column = any(numeric_extra) and all(
+        extra or not any(map(is_number, row)) for row, extra in zip(rows, numeric_extra, strict=True)
+    )
     for (line, text), row, extra in zip(entry.body, rows, numeric_extra, strict=True):
         if len(row) == 1 and is_value(row[0]) and not is_number(row[0]):
             row *= dims
-        if len(row) < dims or (extra and not all(numeric_extra)):
+        if len(row) < dims or (extra and not is_column):
             raise file.error(line, f"Expected {dims} coordinates; found {shown(text)}.")
-    if all(numeric_extra) and dims == 2 and not declared and not any("third" in d for d in file.doubts):
+    if is_column and dims == 2 and not declared and not any("third" in d for d in file.doubts):
         file.doubt(
             entry.body[0][0],
             "LM= declares 2-D points, so the third number on each line is left out. "
