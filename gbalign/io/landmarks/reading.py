@@ -166,7 +166,8 @@ def _append_curves(record: Record, curves: list[np.ndarray]) -> None:
     for curve, name in zip(curves, record.curve_names or repeat(""), strict=False):
         record.paths.append(list(range(start, start := start + len(curve))))
         if record.names:
-            record.names = [*record.names, *(f"{name}_{step + 1}" for step in range(len(curve)))]
+            steps = ["start", *range(2, len(curve)), "end"][: len(curve)]
+            record.names = [*record.names, *(f"{name}_{step}" for step in steps)]
     record.points, record.curves = np.vstack([record.points, *curves]), []
 
 
