@@ -1,65 +1,110 @@
-"""Align wings with missing landmarks, and compare two populations. The specimens are simulated."""
+"""
+A morphometric study
+====================
 
-# %% Simulate 60 wings from two populations, each photographed at its own angle and magnification.
+Two species of salamander live apart in some places (allopatry) and together in others (sympatry). Do their
+heads differ more where they meet? We go from a digitiser's file to a Procrustes ANOVA and its pictures.
+
+With ``GBALIGN_DATA`` set, the heads are the 40 real ones of geomorph's ``plethodon``. Otherwise they are
+simulated.
+"""
+
+# %%
+# The files
+# ---------
+# A study starts with a landmark file and a table of specimens. We write both, and add two common faults:
+# a landmark that could not be placed, and two that were clicked in the wrong order.
+import os
+from pathlib import Path
+
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 
 import gbalign
 
-rng = np.random.default_rng(0)
-wing = np.array(
-    [[0, 0], [3, 1.3], [7, 1.7], [9.6, 0.9], [10, -0.2], [8, -1.7], [4, -2], [1, -1], [4, 0.1], [6.8, -0.1]]
-)
-veins = [(0, 1), (1, 2), (2, 3), (3, 4), (4, 5), (5, 6), (6, 7), (7, 0), (0, 8), (8, 9), (9, 4), (8, 6)]
-population = np.repeat(["lowland", "highland"], 30)
+source = Path(os.environ.get("GBALIGN_DATA", ""), "shapes", "plethodon.npz")
+if source.is_file():
+    real = np.load(source)
+    heads, links = real["landmarks"], real["links"]
+    species = np.where(np.char.startswith(real["groups"], "Jord"), "Jord", "Teyah")
+    site = np.where(np.char.endswith(real["groups"], "Symp"), "Symp", "Allo")
+else:
+    rng = np.random.default_rng(0)
+    species, site = np.tile(np.repeat(["Jord", "Teyah"], 10), 2), np.repeat(["Symp", "Allo"], 20)
+    head = [[8, 2], [9, 0], [4, 2], [1, 0], [0, 1], [0, 2], [0, 3], [2, 4], [6, 4], [9, 4], [12, 3], [15, 1]]
+    heads = head + rng.normal(0, 0.15, (40, 12, 2))
+    heads[(site == "Symp") & (species == "Jord"), :2] += 0.6
+    heads[(site == "Symp") & (species == "Teyah"), 10, 0] -= 1
+    heads *= rng.lognormal(0, 0.15, (40, 1, 1))
+    links = [(0, 1), (1, 3), (4, 2), (2, 0), (0, 11), *((n, n + 1) for n in range(3, 11))]
 
-# Wings vary mostly in breadth and in bend, so their landmarks move together.
-broader = wing * [0, 1]
-bent = (wing[:, :1] - 5) ** 2 * [0, 1]
-shapes = wing + rng.normal(0, 0.06, (60, 1, 1)) * broader + rng.normal(0, 0.008, (60, 1, 1)) * bent
-shapes[population == "highland", 9, 0] += 0.35  # Highland wings have one vein junction farther out.
-shapes += rng.normal(0, 0.04, shapes.shape)
+heads[5, 10] = np.nan
+heads[22, [1, 8]] = heads[22, [8, 1]]
+ids = [f"head{number:02}" for number in range(40)]
+gbalign.io.write_landmarks("heads.tps", heads, ids=ids)
+pd.DataFrame({"id": ids, "species": species, "site": site}).to_csv("heads.csv", index=False)
 
-angle = rng.uniform(0, 2 * np.pi, 60)
-rotation = np.moveaxis([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]], -1, 0)
-intact = shapes @ rotation * rng.uniform(40, 60, (60, 1, 1)) + rng.uniform(700, 900, (60, 1, 2))
+# %%
+# Read, align and check
+# ---------------------
+# With your own data, start here. The table is matched by ID, so the order of its rows does not matter.
+specimens = gbalign.io.read_landmarks("heads.tps").join("heads.csv")
+model = gbalign.ShapeAligner().fit(specimens)
 
-# %% Tear the tip off every fifth wing, and save the wings as a digitising program would.
-torn = intact.copy()
-torn[::5, 3:5] = np.nan
-gbalign.io.write_landmarks("wings.tps", torn, ids=[f"wing{number}" for number in range(60)])
+checks = gbalign.shapes.outliers(model)
+print(checks[checks["outlier"]])
+gbalign.pl.outliers(model)
 
-# %% Read and align. With your own data, start here.
-specimens = gbalign.io.read_landmarks("wings.tps")
-aligner = gbalign.ShapeAligner().fit(specimens)
-print(aligner.summary().head())
+# %%
+# One head lies far from the rest, and ``swap`` names the two landmarks at fault. In a real study, look at
+# the photograph and correct the file. Here we exchange them again. The missing landmark needs nothing from
+# us: it is imputed, and the intervals below allow for that.
+first, second = checks.loc["head22", "swap"]
+head = specimens.coordinates[specimens.ids.index("head22")]
+head[[first, second]] = head[[second, first]]
 
-# %% The torn tips come back in each photograph's own pixels, with a standard deviation.
-filled, std = aligner.impute(return_std=True)
-gaps = np.isnan(torn)
-print(f"Expected error: {np.sqrt(np.mean(std[gaps] ** 2)):.1f} pixels")
-print(f"Actual error:   {np.sqrt(np.mean((filled - intact)[gaps] ** 2)):.1f} pixels")
+model = gbalign.ShapeAligner().fit(specimens)
+groups = specimens.metadata[["species", "site"]]
+gbalign.pl.shapes(model, groups=groups, links=links, names=range(12))
 
-# %% How well is the mean shape known?
-draws = aligner.sample_posterior()["posterior"]["mean_shape"]
-print(draws.sel(landmark=4).quantile([0.05, 0.95], dim=["chain", "draw"]).to_pandas())
+# %%
+# How do the heads vary?
+# ----------------------
+# The two species overlap where they live apart, and separate where they meet. The grids show the shapes at
+# the ends of the first component.
+figure, axes = plt.subplot_mosaic("AB;AC", figsize=(11, 5), layout="constrained")
+gbalign.pl.morphospace(model, groups, ax=axes["A"])
+gbalign.pl.deformation_grid(model, "-PC1", links=links, ax=axes["B"])
+gbalign.pl.deformation_grid(model, "PC1", links=links, ax=axes["C"])
+figure.savefig("morphospace.png", dpi=120)
 
-# %% Do the populations differ? Sampling noise alone keeps two means apart, and the interval allows for it.
-found = aligner.compare_groups(population, ("lowland", "highland"))
-low, high = found.interval
-print(f"Distance {found.distance:.3f}; corrected {found.corrected_distance:.3f} ({low:.3f} to {high:.3f})")
+# %%
+# What explains it?
+# -----------------
+# Size comes first in the formula, so the other terms are tested after allometry. The interaction answers
+# our question. ``effect`` is how far a term moves a head, as a Procrustes distance with a 90% interval.
+print(gbalign.shapes.anova(model, "log(centroid_size) + species * site", specimens).round(4).to_string())
+gbalign.pl.allometry(model, groups)
 
-# %% Draw the sample, and where the populations differ.
-figure, (top, bottom) = plt.subplots(2, figsize=(7, 8), layout="constrained")
-gbalign.pl.shapes(aligner, groups=population, links=veins, magnify=3, ax=top)
-gbalign.pl.shape_difference(aligner, population, ("lowland", "highland"), links=veins, magnify=3, ax=bottom)
-figure.savefig("wings.png", dpi=120)
+# %%
+# Which groups differ, and where?
+# -------------------------------
+# Between the species in allopatry the interval reaches down to about 0. In sympatry it does not.
+pairs = gbalign.shapes.pairwise(model, groups, covariates="log(centroid_size)")
+print(pairs.loc[[("Jord:Allo", "Teyah:Allo"), ("Jord:Symp", "Teyah:Symp")]].round(3).to_string())
 
-# %% Classify wings by shape. In a pipeline, each training fold learns its own mean and imputation.
-from sklearn.decomposition import PCA
-from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
-from sklearn.model_selection import cross_val_score
-from sklearn.pipeline import make_pipeline
+# %%
+# A landmark differs if its ellipse leaves out the start of its line.
+figure, (top, bottom) = plt.subplots(2, figsize=(7, 6.5), layout="constrained")
+sympatric = ("Jord:Symp", "Teyah:Symp")
+gbalign.pl.deformation_grid(model, groups=groups, pair=sympatric, links=links, ax=top)
+gbalign.pl.shape_difference(model, groups, sympatric, links=links, ax=bottom)
+figure.savefig("sympatry.png", dpi=120)
 
-pipeline = make_pipeline(gbalign.ShapeAligner(flatten=True), PCA(5), LinearDiscriminantAnalysis())
-print(f"Accuracy: {cross_val_score(pipeline, specimens.coordinates, population).mean():.2f}")
+# %%
+# The same from the command line
+# ------------------------------
+# .. code-block:: sh
+#
+#    gbalign shapes heads.tps --table heads.csv --groups species,site --results results

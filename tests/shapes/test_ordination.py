@@ -1,3 +1,6 @@
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 from sklearn.decomposition import PCA
@@ -53,3 +56,17 @@ def test_what_cannot_be_computed_is_explained():
         shapes.pca(ShapeAligner().fit(specimens[:1]))
     with pytest.raises(ValueError, match="do not differ in size"):
         shapes.allometry(ShapeAligner().fit(ShapeAligner().fit_transform(specimens)))
+
+
+def test_the_manuals_recipes_give_geomorphs_disparity_and_pls(geomorph):
+    guide = (Path(__file__).parents[2] / "docs/guide/shapes.md").read_text("utf-8")
+    disparity, _, pls, _ = re.findall(r"```python\n(.*?)```", guide.partition("## Disparity")[2], re.DOTALL)
+    arrays, food = geomorph("plethodon"), geomorph("pleth_food")
+    names = {"np": np, "rng": np.random.default_rng(0), "model": ShapeAligner().fit(arrays["landmarks"])}
+    exec(disparity, names := names | {"species": arrays["species"] + "." + arrays["site"]})
+    expected = geomorph.expected["morphol.disparity"]["plethodon"]["about_group_means"]["variance"]
+    assert names["disparity"] == pytest.approx(expected, rel=1e-4)
+    rows = ShapeAligner().fit(food["landmarks"]).tangent_coordinates()
+    exec(pls, names := names | {"rows": rows, "climate": food["food"]})
+    assert names["r"] == pytest.approx(geomorph.expected["two.b.pls"]["pleth_food"]["r_pls"], rel=1e-4)
+    assert names["p"] < 0.02

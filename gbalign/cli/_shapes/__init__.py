@@ -84,6 +84,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="read the points of curves (default: to slide them, or if there are no landmarks)",
     )
     add("--curve-points", type=_counts, metavar="LIST", help="resample every curve, or each, to so many")
+    add(
+        "--recursive",
+        action=argparse.BooleanOptionalAction,
+        default="auto",
+        help="read sub-folders (default: if the folder has no landmark files of its own)",
+    )
+    add("--sheet", help="the sheet of a workbook of landmarks")
     add("--missing", type=_code, metavar="CODE", default="auto", help="a missing landmark's value, or 'none'")
     add("--n-dims", type=int, choices=(2, 3), help="for files that do not say")
     add("--format", help="the input's format, if its content does not show it")

@@ -19,7 +19,7 @@ from gbalign.io.landmarks.choosing import positions
 from gbalign.io.landmarks.reading import landmark_files
 from gbalign.io.landmarks.sliders import read_sliders
 
-_READING = "apply_scale missing n_dims format encoding decimal curve_points"
+_READING = "apply_scale missing n_dims format encoding decimal curve_points recursive sheet"
 
 
 class Study(NamedTuple):
