@@ -122,7 +122,7 @@ def matrix(adata: Any, layer: str | None) -> Any:
 
 def spaced_rows(n_cells: int, limit: int = _SAMPLE) -> np.ndarray:
     """Up to `limit` rows, evenly spaced."""
-    return np.unique(np.linspace(0, n_cells - 1, limit).astype(int))
+    return np.arange(n_cells) if n_cells <= limit else np.linspace(0, n_cells - 1, limit).astype(int)
 
 
 def _are_normalised(block: Any) -> bool:
