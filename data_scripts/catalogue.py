@@ -3,18 +3,28 @@
 from functools import partial
 from pathlib import Path
 
-from data_scripts import cells, classification, shapes
+from data_scripts import cells, classification, shapes, studies
 from data_scripts.build import DataSet
 from data_scripts.download import Source, github
 
-_PAPER = "Zeng-Cheng/gradient_bridged_posterior_code_for_paper"
-_paper = partial(github, _PAPER, "8dbdd24fa0aa73bba7994d66f4d2e5e5795305e4")
-_paper_rest = partial(github, _PAPER, "86a06cd255e703747bc8bc6f57b47263c4bea7b9")
+_paper = partial(
+    github, "Zeng-Cheng/gradient_bridged_posterior_code_for_paper", "8dbdd24fa0aa73bba7994d66f4d2e5e5795305e4"
+)
 _bbknnr = partial(github, "cran/bbknnR", "4b692bcc89a6ae14dabf4ea70220cdb3038e4019")
 _mixology = partial(github, "LuyiTian/sc_mixology", "7d00ffb0bd043467f365a9358d7312f294f13c9f")
 _iris3 = partial(github, "Wang-Cankun/iris3api", "ec6b742f9f42dc4f1a40a392ddfe8d3610ab9e63")
 _harmony = partial(github, "immunogenomics/harmony", "df19af23ae0639bd6ea2da63898f973f08c85862")
 _cytopt = partial(github, "sistm/CytOpT-python", "a07ade112f120c43e285778a29e3ebfcd9f44a56")
+_aml = partial(github, "zhaimaoer/GNBF6010", "2402e74ba7ca09defcf5cc154e967b6c363de839")
+_gloscope = partial(github, "epurdom/GloScope", "458539a814210fafed1c5b0b800a06af9b3edcaf")
+_scdesignpop = partial(github, "chrisycd/scDesignPop", "e05f1f9c873d413d70efd12d065e6cc53eded081")
+_monocle = partial(github, "cole-trapnell-lab/monocle3", "1336cc97d053d46322148947a3375e2beb2f8652")
+_croconet = partial(github, "Hellmann-Lab/CroCoNet", "c0bbc8a98747f33d2dfdd4251129c277df2ea502")
+_scmomat = partial(github, "PeterZZQ/scMoMaT", "dbd954de4b1be415cdea543baf2856df0fda6992")
+_fusion = partial(github, "mukamel-lab/SingleCellFusion", "9cfa73e10e3e1c2015ab7e12d423ada488e41de0")
+_adtnorm = partial(github, "yezhengSTAT/ADTnorm", "142ac08274083a91bf27a8c437042ad2447a4f5f")
+_distinct = partial(github, "SimoneTiberi/distinct", "6ce135d8c3dd13294e39e9531d65fdc8f05172e3")
+_lemur = partial(github, "const-ae/lemur", "0e62bc1287b17deec678f7db435ec09098a475f2")
 _shapes = partial(github, "cran/shapes", "1.2.7")
 _geomorph = partial(github, "cran/geomorph", "4.1.0")
 _bees = partial(
@@ -31,19 +41,28 @@ _boost = partial(github, "boostorg/graph", "boost-1.83.0")
 _mass = partial(github, "cran/MASS", "7.3-65")
 _mlbench = partial(github, "cran/mlbench", "2.1-8")
 
-# Each file is pinned to a commit that is known to hold it.
-_PANCREAS = {
-    "pca_matrix_celseq.csv": _paper,
-    "pca_matrix_celseq2.csv": _paper_rest,
-    "pca_matrix_fluidigmc1.csv": _paper_rest,
-    "pca_matrix_indrop.csv": _paper_rest,
-    "pca_matrix_smartseq2.csv": _paper_rest,
-    "sampled_pca_matrix_celseq.csv": _paper,
-    "sampled_pca_matrix_celseq2.csv": _paper,
-    "sampled_pca_matrix_fluidigmc1.csv": _paper,
-    "sampled_pca_matrix_indrop.csv": _paper_rest,
-    "sampled_pca_matrix_smartseq2.csv": _paper_rest,
-}
+_PANCREAS = [
+    f"{prefix}pca_matrix_{technology}.csv"
+    for prefix in ("", "sampled_")
+    for technology in ("celseq", "celseq2", "fluidigmc1", "indrop", "smartseq2")
+]
+_AML = [
+    _aml(f"{accession}_{sample}.{table}.txt.gz")
+    for sample, accessions in studies.AML_SAMPLES.items()
+    for accession, table in zip(accessions, ("dem", "anno"), strict=True)
+]
+_WORM = [
+    _monocle(f"inst/extdata/worm_embryo/worm_embryo_{part}.rds") for part in ("expression_matrix", "coldata")
+]
+_ASAP = [
+    _scmomat(f"data/real/ASAP-PBMC/{name}")
+    for name in [
+        "proteins.txt",
+        *(name for n in studies.ASAP_RUNS for name in (f"PxC{n}.npz", f"meta_c{n}.csv")),
+    ]
+]
+_CORTEX = [_fusion(f"example-MOp_L5ET/datasets/{name}.h5ad") for name in studies.CORTEX_TECHNOLOGIES]
+_ADT = [_adtnorm(f"data/cell_x_{part}.rda") for part in ("adt", "feature")]
 _CELLBENCH = [
     _mixology(f"data/csv/sc_{batch}.{table}.csv.gz")
     for batch in cells.CELLBENCH_BATCHES
@@ -91,12 +110,26 @@ _R_TABLES = {
 _BANANA = Source("sci2s.ugr.es/keel/dataset/data/classification/banana.zip", "banana.dat")
 
 DATA_SETS = {
-    **{f"cells/panc8/{name}": DataSet([at(f"data/{name}")]) for name, at in _PANCREAS.items()},
+    **{f"cells/panc8/{name}": DataSet([_paper(f"data/{name}")]) for name in _PANCREAS},
     "cells/panc8_small.h5ad": DataSet([_bbknnr("data/panc8_small.rda")], cells.panc8_small),
     "cells/cellbench.h5ad": DataSet(_CELLBENCH, cells.cellbench),
     "cells/ifnb_2800.h5ad": DataSet([_iris3("data/ifnb_2800.rda")], cells.ifnb),
     "cells/cell_lines.h5ad": DataSet([_harmony("data/cell_lines.rda")], cells.cell_lines),
     "cells/hipc_tcell_flow.h5ad": DataSet(_HIPC, cells.hipc),
+    "cells/aml_marrow.h5ad": DataSet(_AML, studies.aml_marrow),
+    "cells/covid_pbmc.h5ad": DataSet([_gloscope("data/example_SCE.rda")], studies.covid_pbmc),
+    "cells/onek1k_40_donors.h5ad": DataSet([_scdesignpop("data/example_sce.rda")], studies.onek1k_40_donors),
+    "cells/worm_embryo.h5ad": DataSet(_WORM, studies.worm_embryo),
+    "cells/primate_neural.h5ad": DataSet([_croconet("data/sce.rda")], studies.primate_neural),
+    "cells/asap_cite_stim.h5ad": DataSet(_ASAP, studies.asap_cite_stim),
+    "cells/cortex_cells_nuclei.h5ad": DataSet(_CORTEX, studies.cortex_cells_nuclei),
+    "cells/adt_13_studies.h5ad": DataSet(_ADT, studies.adt_13_studies),
+    "cells/conditions/kang_stim_donors.h5ad": DataSet(
+        [_distinct("data/Kang_subset.RData")], studies.kang_stim_donors
+    ),
+    "cells/conditions/glioblastoma_drug.h5ad": DataSet(
+        [_lemur("data/glioblastoma_example_data.rda")], studies.glioblastoma_drug
+    ),
     "shapes/gorillas.npz": DataSet([_shapes(f"data/gor{sex}.dat.rda") for sex in "fm"], shapes.gorillas),
     "shapes/macaques.npz": DataSet([_shapes(f"data/mac{sex}.dat.rda") for sex in "mf"], shapes.macaques),
     "shapes/plethodon.npz": DataSet([_geomorph("data/plethodon.rda")], shapes.plethodon),

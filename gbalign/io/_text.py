@@ -160,7 +160,7 @@ def same_looking(text: str) -> str:
 
 def warn_of(doubts: Iterable[str]) -> None:
     """Give each doubt as a warning."""
-    for doubt in doubts:
+    for doubt in dict.fromkeys(doubts):
         warn(doubt, DataWarning)
 
 

@@ -45,6 +45,11 @@ def landmark_columns(header: Sequence[str]) -> dict[str, dict[str, list[int]]]:
     return found
 
 
+def names_an_axis(name: str) -> bool:
+    """Whether `name` reads as one coordinate of a landmark."""
+    return bool(_AXIS_LAST.fullmatch(name) or _AXIS_FIRST.fullmatch(name))
+
+
 def _named_by(header: Sequence[str], patterns: list[re.Pattern[str]]) -> dict[str, dict[str, list[int]]]:
     found: dict[str, dict[str, list[int]]] = defaultdict(lambda: defaultdict(list))
     spelling: dict[str, str] = {}

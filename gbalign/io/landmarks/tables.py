@@ -17,6 +17,7 @@ from gbalign.io.landmarks.columns import (
     flat_columns,
     in_landmark_order,
     landmark_columns,
+    names_an_axis,
 )
 from gbalign.io.landmarks.folding import fold, size_columns
 from gbalign.io.landmarks.record import Record
@@ -83,12 +84,18 @@ def _from_columns(table: Table) -> list[Record]:
     columns = [column for column in range(1, len(table.header.cells)) if any(rows.text(column))]
     values = replace(rows, rows=[rows.rows[row] for row in used]).numbers(columns or [1])
     names = None if all(map(str.isdigit, landmarks)) else list(landmarks)
-    others = sorted(set(range(1, len(labels))) - set(used))
+    id_row = find_column(labels, SPECIMEN) or 0
+    others = sorted(set(range(len(labels))) - {0, id_row, *used})
+    for row in (row for row in others if names_an_axis(labels[row])):
+        table.file.doubt(
+            rows.rows[row].line,
+            f"{shown(labels[row])} has no row for its other axes, and is read as metadata.",
+        )
     records = []
     for column, own in zip(columns or [1], values.T, strict=True):
         cells = rows.text(column)
         metadata = {labels[row]: cells[row] for row in others if labels[row]}
-        name = None if 0 in used else cells[0]
+        name = None if id_row in used else cells[id_row]
         records.append(
             Record(table.file, table.header.line, own.reshape(len(landmarks), -1), name, metadata, names)
         )

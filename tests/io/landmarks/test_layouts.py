@@ -85,6 +85,11 @@ def test_other_layouts_read_alike(saved, text):
     assert (specimens.ids, specimens.landmark_names) == (["a", "b"], ["nas", "bas", "lam"])
 
 
+def test_a_coordinate_without_its_partner_is_reported(saved):
+    with pytest.warns(DataWarning, match="line 2.*'X nsa'"), pytest.warns(DataWarning, match="'Y nas'"):
+        read_landmarks(saved("id,a\nX nsa,1\nY nas,2\nX bas,3\nY bas,4\nX lam,5\nY lam,6\nX o,7\nY o,8\n"))
+
+
 def test_a_minus_sign_may_take_the_blank_between_fixed_columns(saved):
     points = read_landmarks(saved("1 1 4 0 DIM=2\n 0.100-0.200-.300E-01-4.000\n")).coordinates
     assert points.tolist() == [[[0.1, -0.2], [-0.03, -4]]]
