@@ -14,7 +14,7 @@ from gbalign.engine._model import Model, Point
 from gbalign.engine._numpyro import bridged_latent, shrinkage_kernel
 from gbalign.engine._results import posterior_tree
 from gbalign.engine._sampler import Draws, Request, Sampler
-from gbalign.engine._sampling import sample, sample_density
+from gbalign.engine._sampling import sample, sample_density, sample_prior
 
 __all__ = [
     "BayesFactor",
@@ -30,5 +30,6 @@ __all__ = [
     "posterior_tree",
     "sample",
     "sample_density",
+    "sample_prior",
     "shrinkage_kernel",
 ]

@@ -1,16 +1,24 @@
 """A model's density on unconstrained positions, in each kind of coordinates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from numpyro.distributions.transforms import biject_to
 
-from gbalign.engine._density import log_calibration, log_terms, model_variables, residual
+from gbalign.engine._density import (
+    log_calibration,
+    log_likelihood,
+    log_terms,
+    model_variables,
+    pointwise,
+    residual,
+)
 from gbalign.engine._model import Model, Point
+from gbalign.engine._newton import Guess
 from gbalign.engine._subproblem import SubProblem
-from gbalign.engine._trees import Layout, Tree, flatten, named_leaves
+from gbalign.engine._trees import Layout, Tree, flatten, named_leaves, with_imputed
 
 # What stands for the latent values in a position:
 #   plain     their free coordinates
@@ -19,6 +27,19 @@ from gbalign.engine._trees import Layout, Tree, flatten, named_leaves
 #   exact     nothing, as they solve the sub-problem
 #   supplied  whatever the model's own coordinates take
 Kind = Literal["plain", "residual", "interior", "exact", "supplied"]
+SOLVED = ("residual", "exact")
+
+# A linear loss has no curvature to set a proximal step by. This share of its slope stands in: long steps
+# reach a vertex at once.
+_LEAST_CURVATURE = 1e-3
+
+
+class Scale(NamedTuple):
+    """The rough size of the latent values and of the loss's gradient, at the start."""
+
+    latent: Any
+    gradient: Any
+    flat: Any  # whether the loss is linear in some direction, so that its solution can jump
 
 
 class Context(NamedTuple):
@@ -26,10 +47,13 @@ class Context(NamedTuple):
 
     data: Tree
     bridge_strength: Any
+    barrier_strength: Any
     missing: dict[str, Any]  # for each imputed array of the data, the flat indices of its gaps
     anchor: Tree = None  # the latent start, from which every solve begins
     basis: Any = None  # of the null space of the equalities
     pseudo_inverse: Any = None  # of their matrix
+    scale: Any = None  # a Scale, where the sub-problem is solved
+    guess: Guess | None = None  # tried before the anchor
 
 
 class Position(NamedTuple):
@@ -38,6 +62,17 @@ class Position(NamedTuple):
     parameters: Tree  # or the model's own position
     latent: Any
     imputed: dict[str, Any]
+
+
+class Solution(NamedTuple):
+    """What lies behind the variables of one draw."""
+
+    parameters: Tree
+    latent: Tree
+    imputed: dict[str, Any]
+    fit: Any  # the log likelihood
+    free: Any
+    slack: Any
 
 
 @dataclass(frozen=True)
@@ -52,10 +87,8 @@ class ModelDensity:
 
     def setting(self, x: Any, context: Context) -> tuple[Point, SubProblem, Tree]:
         """All that is known before a solve: a point at the anchor, its sub-problem and the filled data."""
-        model, position, data = self.model, self.layout.unflatten(x), context.data
-        for name, gaps in context.missing.items():
-            filled = jnp.ravel(data[name]).at[gaps].set(position.imputed[name])
-            data = {**data, name: filled.reshape(data[name].shape)}
+        model, position = self.model, self.layout.unflatten(x)
+        data = with_imputed(context.data, context.missing, position.imputed)
         if self.kind == "supplied" and model.coordinates:
             point = model.coordinates(position.parameters, data, context.bridge_strength)
             if not isinstance(point, Point):
@@ -67,7 +100,11 @@ class ModelDensity:
                 correction = context.pseudo_inverse @ flatten(model.equalities(parameters, latent, data))
                 latent = Layout.of(latent).unflatten(flatten(latent) - correction)
             point = Point(parameters, latent, log_jacobian)
-        return point, SubProblem.of(model, point.parameters, point.latent, data, context.basis), data
+        problem = SubProblem.of(model, point.parameters, point.latent, data, context.basis)
+        problem = replace(problem, barrier_strength=context.barrier_strength, guess=context.guess)
+        if scale := context.scale:
+            problem = replace(problem, least_curvature=_LEAST_CURVATURE * scale.gradient / scale.latent)
+        return point, problem, data
 
     def locate(self, x: Any, context: Context) -> tuple[Point, SubProblem, Tree]:
         """The parameters and latent values of a position, with their sub-problem and the filled data."""
@@ -114,11 +151,17 @@ class ModelDensity:
     def residual(self, x: Any, context: Context) -> Any:
         return residual(self.model, *self.locate(x, context))
 
-    def describe(self, x: Any, context: Context) -> tuple[dict[str, Any], dict[str, Any]]:
+    def describe(self, x: Any, context: Context) -> tuple[dict[str, Any], dict[str, Any], Solution | None]:
         point, problem, data = self.locate(x, context)
-        imputed = {f"{name}_imputed": value for name, value in self.layout.unflatten(x).imputed.items()}
-        variables = model_variables(self.model, point.parameters, point.latent, data, imputed)
-        return variables, {"residual_norm": jnp.linalg.norm(residual(self.model, point, problem, data))}
+        model, imputed = self.model, self.layout.unflatten(x).imputed
+        named = {f"{name}_imputed": value for name, value in imputed.items()}
+        variables = model_variables(model, point.parameters, point.latent, data, named)
+        statistics = {"residual_norm": jnp.linalg.norm(residual(model, point, problem, data))}
+        observed = any(map(jnp.ndim, jax.tree.leaves(pointwise(model, *point[:2], data))))
+        if not (self.kind in SOLVED or observed or model.simulate):
+            return variables, statistics, None  # it would only double the memory
+        free, fit = problem.free(point.latent), log_likelihood(model, *point[:2], data)
+        return variables, statistics, Solution(*point[:2], imputed, fit, free, problem.slack(free))
 
 
 def _constrain(model: Model, unconstrained: Tree) -> tuple[Tree, Any]:

@@ -46,6 +46,11 @@ def log_density(
     >>> float(engine.log_density(model, 0.0, 1.0, 1.0, bridge_strength=10, calibrate=False))
     -10.0
     """
+    if model.prox:
+        raise ValueError(
+            "A model with prox has no density in its latent values, which have mass on its kinks. "
+            "engine.sample reports the density that it samples as sample_stats['lp']."
+        )
     arguments = (parameters, latent, data, bridge_strength)
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
     with nullcontext() if traced else jax.enable_x64(True):
@@ -70,7 +75,7 @@ def log_terms(
     """The terms of the uncalibrated log density, under the names that an error message gives them."""
     terms = {
         "log_prior": scalar("log_prior", model.log_prior(point.parameters, data)),
-        "log_likelihood": scalar("log_likelihood", model.log_likelihood(*point[:2], data)),
+        "log_likelihood": log_likelihood(model, point.parameters, point.latent, data),
         "log_jacobian": scalar("log_jacobian", point.log_jacobian),
     }
     if kernel == "gradient":
@@ -78,6 +83,18 @@ def log_terms(
     elif kernel == "loss":
         terms["the kernel"] = -bridge_strength * problem.objective(problem.free(point.latent))
     return terms
+
+
+def pointwise(model: Model, parameters: Tree, latent: Tree, data: Tree) -> Tree:
+    """The terms of the log likelihood, as the model gives them."""
+    terms = model.log_likelihood(parameters, latent, data)
+    if not jax.tree.leaves(terms):
+        raise ValueError(f"log_likelihood must return a scalar or pointwise terms; got {terms!r}.")
+    return terms
+
+
+def log_likelihood(model: Model, parameters: Tree, latent: Tree, data: Tree) -> Any:
+    return flatten(pointwise(model, parameters, latent, data)).sum()
 
 
 def residual(model: Model, point: Point, problem: SubProblem, data: Tree) -> Any:

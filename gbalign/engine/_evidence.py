@@ -61,7 +61,7 @@ def bayes_factor(first: xr.DataTree, second: xr.DataTree) -> BayesFactor:
 
 def check_evidence(method: str, n_chains: int, n_draws: int, size: int) -> None:
     """Refuse, before any sampling, a run whose draws could not give the marginal likelihood."""
-    if method not in ("auto", "nuts"):
+    if method not in ("auto", "nuts", "slice"):
         raise ValueError("evidence=True needs draws from the posterior itself. Use method='nuts'.")
     needed = max(-(-10 * size // n_chains), 20)
     if n_draws < needed:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gbalign.engine._coordinates import Context, ModelDensity
+from gbalign.engine._coordinates import SOLVED, Context, ModelDensity
 from gbalign.engine._newton import is_positive_definite
 from gbalign.engine._target import jit_for_few_calls
 from gbalign.engine._trees import Tree, flatten, named_leaves
@@ -20,12 +20,19 @@ _FAULTS = {
     "as an equality.",
     "outside": "The latent start is not strictly inside the inequalities. Move it inside.",
     "loss": "The loss or its gradient is not finite at the start. {advice}",
+    "curvature": "The second derivatives of the loss or the inequalities are not finite at the start. Those "
+    "of eigenvalues are NaN where two are equal, and those of a norm at zero. Start the latent values "
+    "elsewhere, or write the function in a form that is smooth there.",
+    "prox": "The loss and its penalty have no minimum near the start. Check that the loss is smooth and "
+    "convex, that the sum is bounded below, and that prox is the proximal operator of a convex penalty for "
+    "every step, with derivatives that are never NaN.",
     "singular": "The Hessian of the loss in the latent values is singular or indefinite, so the sub-problem "
-    "has no unique minimum near the start. A loss should be smooth and convex, and a dual concave. Add a "
-    "penalty or a constraint that settles the free directions, or pass straighten=False and calibrate=False.",
+    "has no unique minimum near the start. A loss should be smooth and convex, and a dual concave. Give a "
+    "kink, such as an absolute value or a maximum, as prox, or as slack values with inequalities. Otherwise "
+    "add a penalty that settles the free directions, or pass straighten=False and calibrate=False.",
     "unsolved": "Newton's method found no minimum of the sub-problem at the start. Check that the loss is "
     "bounded below, twice differentiable and not singular at its minimum, start nearer the solution, or "
-    "rescale the problem to units near 1.",
+    "rescale the problem to units near 1. Give a kink as prox, or as slack values with inequalities.",
 }
 
 
@@ -79,8 +86,10 @@ def _examine(density: ModelDensity, x: Any, context: Context) -> tuple[dict[str,
     if not density.model.residual:
         hessian = problem.hessian(free)
         faults["loss"] = ~jnp.isfinite(problem.objective(free) + problem.gradient(free).sum())
-        if density.kind in ("residual", "exact"):
+        faults["curvature"] = ~jnp.isfinite(hessian).all()
+        if density.kind in SOLVED:
             faults["unsolved"] = jnp.isnan(flatten(density.locate(x, context)[0].latent)).any()
+            faults["prox"] = faults["unsolved"] & bool(density.model.prox)
             faults["singular"] = faults["unsolved"] & ~is_positive_definite(
                 hessian, jnp.linalg.cholesky(hessian)
             )

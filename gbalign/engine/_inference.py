@@ -8,16 +8,19 @@ import numpy as np
 
 from gbalign._checks import check_count
 from gbalign._messages import warn
+from gbalign.engine._coordinates import Context
 from gbalign.engine._gaussian import Gaussian
 from gbalign.engine._laplace import find_mode
 from gbalign.engine._nuts import Tuning, run_nuts
 from gbalign.engine._results import APPROXIMATIONS
+from gbalign.engine._slice import run_slice, warm_up
 from gbalign.engine._target import Arrays, Target
+from gbalign.engine._trees import Layout
 from gbalign.engine._variational import fit_variational
 from gbalign.exceptions import ConvergenceWarning
 
-METHODS = ("auto", "nuts", *APPROXIMATIONS)
-_LARGEST_AUTO_HESSIAN = 500
+METHODS = ("auto", "nuts", "slice", *APPROXIMATIONS)
+LARGEST_AUTO_HESSIAN = 500
 _LARGEST_HESSIAN = 5000
 _LEAST = {"n_draws": 1, "n_chains": 1, "n_warmup": 0, "max_tree_depth": 1}
 
@@ -61,13 +64,29 @@ def draw(target: Target, starts: np.ndarray, options: Options, rng: np.random.Ge
         return _approximate(target, starts, options, rng)
     frame, spread = _frame(target, starts, options.inverse_mass_matrix)
     if starts.ndim == 1:
-        starts = np.array([_disperse(target, frame, spread, rng) for _ in range(options.n_chains)])
+        starts = np.array([disperse(target, frame, spread, rng) for _ in range(options.n_chains)])
+    if options.method == "slice" or (options.method == "auto" and _can_jump(target)):
+        chains = warm_up(target, starts, frame, _n_heavy(target, starts[0]), options.n_warmup, rng)
+        if chains.mix or options.method == "slice":
+            return Run(*run_slice(target, chains, options.n_draws, rng), "slice")
     dense = isinstance(options.inverse_mass_matrix, str) and options.inverse_mass_matrix == "dense"
     tuning = Tuning(int(options.n_warmup), int(options.max_tree_depth), options.adapt_mass_matrix, dense)
     positions, statistics = run_nuts(
         target, starts, frame, tuning, n_draws=options.n_draws, target_accept=options.target_accept, rng=rng
     )
     return Run(positions, statistics, "nuts")
+
+
+def _can_jump(target: Target) -> bool:
+    """Whether the solution can jump, as a linear programme's does between vertices. NUTS diverges there."""
+    return isinstance(target.data, Context) and bool(target.data.scale and target.data.scale.flat)
+
+
+def _n_heavy(target: Target, x: np.ndarray) -> int:
+    """How many leading entries of a position may have heavy tails. The kernel's residual has normal ones."""
+    if isinstance(target.data, Context) and target.density.kind == "residual" and not target.data.missing:
+        return Layout.of(target.density.layout.unflatten(x).parameters).size
+    return x.size
 
 
 def _frame(target: Target, starts: np.ndarray, choice: Any) -> tuple[Gaussian, float]:
@@ -80,7 +99,7 @@ def _frame(target: Target, starts: np.ndarray, choice: Any) -> tuple[Gaussian, f
             "inverse_mass_matrix must be 'auto', 'diagonal', 'dense' or an array, or else 'projection' or "
             f"'projection_warmup' for a Model with straighten=False; got {choice!r}."
         )
-    if choice == "auto" and starts.ndim == 1 and start.size <= _LARGEST_AUTO_HESSIAN:
+    if choice == "auto" and starts.ndim == 1 and start.size <= LARGEST_AUTO_HESSIAN:
         mode = find_mode(target, start)
         return (mode.gaussian, 1.5) if mode.found else (Gaussian(start, np.eye(start.size)), 1.0)
     return Gaussian(start, np.ones(start.size)), 1.0
@@ -102,7 +121,7 @@ def _factor(covariance: np.ndarray, size: int) -> np.ndarray:
     return factor
 
 
-def _disperse(target: Target, frame: Gaussian, spread: float, rng: np.random.Generator) -> np.ndarray:
+def disperse(target: Target, frame: Gaussian, spread: float, rng: np.random.Generator) -> np.ndarray:
     """A random start, drawn in until the density is not absurdly lower than at the centre."""
     size = frame.mean.size
     highest = target.potential(frame.mean)[0] + 10 + 2 * size

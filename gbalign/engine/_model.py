@@ -18,6 +18,8 @@ _OTHER_ARGUMENTS = {
     "log_prior": ("parameters", "data"),
     "coordinates": ("position", "data", "bridge_strength"),
     "log_calibration": (*_TERM_ARGUMENTS, "bridge_strength"),
+    "prox": (*_TERM_ARGUMENTS, "step"),
+    "simulate": (*_TERM_ARGUMENTS, "key"),
 }
 
 
@@ -58,8 +60,9 @@ class Model:
     ----------
     log_prior : callable (parameters, data) -> scalar
         The log prior density of the parameters.
-    log_likelihood : callable (parameters, latent, data) -> scalar
-        The logarithm of the kernel g.
+    log_likelihood : callable (parameters, latent, data) -> scalar, array or dict of arrays
+        The logarithm of g. Arrays hold a term for each observation. They are summed, and kept in the
+        result's ``log_likelihood`` group, under their keys or as "y".
     loss : callable (parameters, latent, data) -> scalar, optional
         The loss h, which the latent values should minimise.
     dual : callable (parameters, latent, data) -> scalar, optional
@@ -74,6 +77,7 @@ class Model:
         draw. Rows may be redundant, and b, but not A, may depend on the parameters.
     barrier_strength : float, default 1000
         The barrier's t. With m inequalities, it leaves a convex loss at most m/t above its minimum.
+        ``bridge_strength="auto"`` chooses its own.
     supports : dict of str to numpyro constraint, optional
         The support of each parameter that is not free, such as ``constraints.positive``. The name of a
         nested parameter is its dotted path, and that of a bare array is "parameters".
@@ -90,6 +94,14 @@ class Model:
         ``method="nuts"`` ignores it. It is tied to the pieces that it is first declared with. If
         ``dataclasses.replace`` later changes the prior or the likelihood, its draws are reweighted to follow.
         If that change is too large, or the sub-problem changes, NUTS runs in its place.
+    prox : callable (parameters, latent, data, step) -> latent, optional
+        For a sub-problem min h + r whose convex penalty r has a kink or is a constraint: the z that minimises
+        r(z) + ‖z − latent‖²/(2 step). ``loss`` is then the smooth part, and may be left out. Every draw is a
+        value of this function, so its zeros and bounds are exact.
+    simulate : callable (parameters, latent, data, key) -> array or dict of arrays, optional
+        New observations, from a JAX random key. They are the result's ``posterior_predictive`` group, and
+        the ``prior_predictive`` group of :func:`sample_prior`. Entries of ``data`` with the same names become
+        ``observed_data``.
 
     Examples
     --------
@@ -117,6 +129,8 @@ class Model:
     log_calibration: Callable[[Tree, Tree, Tree, Any], Any] | None = None
     report: Callable[[Tree, Tree, Tree], Mapping[str, Any]] | None = None
     sampler: Sampler | None = None
+    prox: Callable[[Tree, Tree, Tree, Any], Tree] | None = None
+    simulate: Callable[[Tree, Tree, Tree, Any], Tree] | None = None
 
     def __post_init__(self) -> None:
         for piece in fields(self):
@@ -126,8 +140,14 @@ class Model:
                 check_function(piece.name, value, _OTHER_ARGUMENTS.get(piece.name, _TERM_ARGUMENTS))
         if self.loss and self.dual:
             raise ValueError("Give loss or dual, not both: the dual objective stands in place of the loss.")
-        if not (self.loss or self.dual or self.residual):
-            raise ValueError("The model has no sub-problem: give loss, dual or residual.")
+        if not (self.loss or self.dual or self.residual or self.prox):
+            raise ValueError("The model has no sub-problem: give loss, dual, residual or prox.")
+        for name in ("inequalities", "equalities", "residual", "coordinates", "log_calibration"):
+            if self.prox and getattr(self, name):
+                raise ValueError(
+                    f"Give prox or {name}, not both. With prox, a constraint is a projection inside it, and "
+                    "the engine supplies the residual, the coordinates and the calibration."
+                )
         check_positive("barrier_strength", self.barrier_strength)
         if not isinstance(self.supports, Mapping) or not all(
             isinstance(support, Constraint) for support in self.supports.values()

@@ -14,7 +14,16 @@ from jax.scipy.linalg import cho_solve
 Function = Callable[[Any], Any]
 
 _MOST_ITERATIONS = 200
+_MOST_FROM_GUESS = 20
 _SHORTEST_STEP = 1e-18
+
+
+class Guess(NamedTuple):
+    """The solution of a nearby problem. NaN stands for none, so that one compiled solver serves both."""
+
+    point: Any
+    slack: Any
+    multiplier: Any
 
 
 class _Iterate(NamedTuple):
@@ -23,21 +32,38 @@ class _Iterate(NamedTuple):
     multiplier: Any
     centring: Any  # the share of the complementarity gap that the next step keeps
     damping: Any  # added to the Hessian's diagonal where that is not positive definite
-    count: Any
+    count: Any  # negative while following a guess
     converged: Any
 
 
-def minimise(objective: Function, constraints: Function, barrier_strength: Any, start: Any) -> Any:
+def minimise(
+    objective: Function, constraints: Function, barrier_strength: Any, start: Any, guess: Guess | None = None
+) -> Any:
     """The strict minimum of `objective − Σ log(constraints) / barrier_strength`, or NaN if none is found.
 
-    `start` need not be feasible, so one start serves however the parameters move the constraints.
+    `start` need not be feasible, so one start serves however the parameters move the constraints. A `guess`
+    is tried first.
     """
+    first = cold = _first_iterate(objective, constraints, 1 / barrier_strength, start)
+    if guess is not None:
+        warm = _Iterate(*guess, cold.centring, cold.damping, cold.count - _MOST_FROM_GUESS, cold.converged)
+        first = _choose(jnp.isfinite(guess.point).all(), warm, cold)
+
+    def improve(now: _Iterate) -> _Iterate:
+        after = _improve(objective, constraints, 1 / barrier_strength, now)
+        lost = (after.count == 0) | ((after.count < 0) & ~jnp.isfinite(after.damping))
+        return after if guess is None else _choose(lost & ~after.converged, cold, after)
+
     final = jax.lax.while_loop(
         lambda now: ~now.converged & (now.count < _MOST_ITERATIONS) & jnp.isfinite(now.damping),
-        lambda now: _improve(objective, constraints, 1 / barrier_strength, now),
-        _first_iterate(objective, constraints, 1 / barrier_strength, start),
+        improve,
+        first,
     )
     return jnp.where(final.converged, final.point, jnp.nan)
+
+
+def _choose(condition: Any, first: _Iterate, second: _Iterate) -> _Iterate:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
 def is_positive_definite(matrix: Any, factor: Any) -> Any:

@@ -8,17 +8,18 @@ import numpy as np
 import xarray as xr
 from scipy.special import logsumexp, softmax
 
-from gbalign.engine._density import model_variables
+from gbalign.engine._density import log_likelihood, model_variables
 from gbalign.engine._inference import Options
 from gbalign.engine._model import Model, identities
-from gbalign.engine._results import arrange, judge_chains
+from gbalign.engine._observations import observation_groups
+from gbalign.engine._results import add_groups, arrange, judge_chains
 from gbalign.engine._sampler import Draws, Request, Sampler
 from gbalign.engine._subproblem import scalar
 from gbalign.engine._target import map_draws
 from gbalign.engine._trees import Tree, as_numpy
 
 _REWEIGHTED = frozenset({"log_prior", "log_likelihood"})
-_LEAVE_THE_POSTERIOR = frozenset({"coordinates", "report"})
+_LEAVE_THE_POSTERIOR = frozenset({"coordinates", "report", "simulate"})
 _LEAST_EFFICIENCY = 0.1
 _HEAVIEST_TAIL = 0.7  # the Pareto shape beyond which importance sampling fails (Vehtari and others, 2024)
 _FEWEST_WEIGHTS = 1000  # to judge their tail by
@@ -43,7 +44,7 @@ def run_sampler(
         draws = _reweighted(propose, (model, sampler.declared_with, terms), request)
     else:
         draws = propose(request.n_draws)
-    if draws is None or ("report" in changed and draws.latent is None):
+    if draws is None or (changed & {"report", "simulate"} and draws.latent is None):
         return None
 
     variables = draws.variables
@@ -51,6 +52,9 @@ def run_sampler(
         variables = map_draws(_variables, model, draws[:2], as_numpy(request.data, "data"))
     tree = arrange(variables, sampler.name, draws.sample_stats, options.dims, options.coords)
     tree.attrs.update(draws.attrs or {})
+    if draws.latent is not None:
+        groups = observation_groups(model, (*draws[:2], {}), as_numpy(request.data, "data"), {}, request.rng)
+        add_groups(tree, groups, options.dims, options.coords)
     if not sampler.independent:
         judge_chains(tree, options.check, sampler.advice or "Raise n_draws, or use method='nuts'.")
     return _thinned(tree, request.n_draws)
@@ -76,9 +80,10 @@ def _variables(model: Model, draw: tuple[Tree, Tree], data: Tree) -> dict[str, A
 def _log_ratio(change: tuple[Model, Model, frozenset[str]], draw: tuple[Tree, Tree], data: Tree) -> Any:
     new, old, terms = change
     ratio = 0.0
-    for name in sorted(terms):
-        arguments = (draw[0], data) if name == "log_prior" else (*draw, data)
-        ratio += scalar(name, getattr(new, name)(*arguments)) - getattr(old, name)(*arguments)
+    if "log_prior" in terms:
+        ratio += scalar("log_prior", new.log_prior(draw[0], data)) - old.log_prior(draw[0], data)
+    if "log_likelihood" in terms:
+        ratio += log_likelihood(new, *draw, data) - log_likelihood(old, *draw, data)
     return ratio
 
 

@@ -14,6 +14,7 @@ from gbalign.exceptions import ConvergenceWarning
 Dims = Mapping[str, Sequence[str]]
 
 APPROXIMATIONS = ("laplace", "variational")
+_DRAWS = ("chain", "draw")
 _LARGEST_R_HAT = 1.05
 _SMALLEST_ESS = 100
 
@@ -94,6 +95,29 @@ def arrange(
     return tree
 
 
+def add_groups(
+    tree: xr.DataTree,
+    groups: Mapping[str, Mapping[str, Any]],
+    dims: Dims | None,
+    coords: Mapping[str, Any] | None,
+) -> None:
+    """Add ArviZ's groups about the observations. All but `observed_data` have draws."""
+    for name, arrays in groups.items():
+        fixed = name == "observed_data"
+        arrays = {key: value[None, None] for key, value in arrays.items()} if fixed else arrays
+        labels = {axis: value for axis, value in (coords or {}).items() if not (fixed and axis in _DRAWS)}
+        # An observation may be a vector that has one term of the likelihood.
+        axes = {
+            key: _leading((dims or {})[key], value) for key, value in arrays.items() if key in (dims or {})
+        }
+        group = _dataset(arrays, axes, labels)
+        tree[name] = xr.DataTree(group.squeeze(_DRAWS, drop=True) if fixed else group)
+
+
+def _leading(axes: Sequence[str], draws: np.ndarray) -> Sequence[str]:
+    return axes if isinstance(axes, str) else axes[: draws.ndim - 2]
+
+
 def judge_chains(tree: xr.DataTree, check: bool, advice: str | None) -> None:
     """Record the chains' diagnostics in the tree and, if `check`, warn of poor ones."""
     problems, remedy = _assess(tree)
@@ -144,8 +168,8 @@ def _assess(tree: xr.DataTree) -> tuple[list[str], str]:
     if n_divergences:
         problems.append(f"{n_divergences} of {statistics['diverging'].size} transitions diverged")
         remedy = (
-            "Raise target_accept towards 0.99. If that fails the density has a wall or a funnel, which a "
-            "larger bridge_strength, tighter priors or other coordinates may remove."
+            "Raise target_accept towards 0.99. If that fails the density has a wall or a funnel, which "
+            "method='slice' can follow, and a larger bridge_strength or tighter priors may remove."
         )
     if problems and float(np.mean(statistics.get("reached_max_treedepth", 0))) > 0.25:
         problems.append("many trajectories were cut short")

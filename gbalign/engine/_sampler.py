@@ -55,7 +55,8 @@ class Draws(NamedTuple):
     parameters: Tree
     """The parameters β, as the model's ``log_prior`` takes them."""
     latent: Tree
-    """The latent values z. Given ``variables`` it may be None, and a new likelihood then falls to NUTS."""
+    """The latent values z. Given ``variables`` it may be None. The result then has no groups about the
+    observations, and a new likelihood falls to NUTS."""
     variables: Mapping[str, Any] | None = None
     """The posterior's variables, if the sampler has them, which spares compiling the model's ``report``."""
     sample_stats: Mapping[str, Any] | None = None

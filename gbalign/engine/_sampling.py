@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,22 +11,26 @@ import xarray as xr
 
 from gbalign._checks import check_choice
 from gbalign._messages import warn
-from gbalign.engine._coordinates import Context, ModelDensity
-from gbalign.engine._evidence import check_evidence, log_evidence
+from gbalign.engine._coordinates import SOLVED, Context, ModelDensity
 from gbalign.engine._faults import advice_on_start
-from gbalign.engine._inference import METHODS, Options, draw
+from gbalign.engine._inference import METHODS, Options
 from gbalign.engine._model import Model, check_function, identity
 from gbalign.engine._own_sampler import run_sampler
 from gbalign.engine._projection import PROJECTIONS, with_projection
-from gbalign.engine._results import APPROXIMATIONS, Dims, posterior_tree
+from gbalign.engine._results import APPROXIMATIONS, Dims
+from gbalign.engine._run import run
 from gbalign.engine._sampler import Request
-from gbalign.engine._start import chain_starts, check_strength, prepare
+from gbalign.engine._start import chain_starts, check_strength, is_auto, prepare
+from gbalign.engine._strength import RELEASED_STRENGTH, check_strengths, settle
 from gbalign.engine._subproblem import scalar
 from gbalign.engine._target import Target
 from gbalign.engine._trees import Layout, Tree, as_numpy, flatten, named_leaves
-from gbalign.exceptions import ConvergenceWarning
 
-_LARGEST_EVIDENCE_ERROR = 0.3
+_PRIOR_GROUPS = {
+    "posterior": "prior",
+    "sample_stats": "sample_stats_prior",
+    "posterior_predictive": "prior_predictive",
+}
 
 
 def sample(
@@ -33,7 +38,7 @@ def sample(
     data: Tree = None,
     *,
     start: Tree,
-    bridge_strength: float = 100.0,
+    bridge_strength: float | str = RELEASED_STRENGTH,
     calibrate: bool = True,
     kernel: str = "gradient",
     straighten: bool = True,
@@ -70,9 +75,10 @@ def sample(
         A point of finite density, which also fixes the structure and shapes. If the model has
         ``coordinates`` and ``straighten`` is true, it is a position in those. Chains are scattered round the
         mode that one start leads to. A list gives each chain its own start, and overrides ``n_chains``.
-    bridge_strength : float, default 100
+    bridge_strength : float or "auto", default 100
         The kernel's λ: each entry of the loss's gradient has a spread of about 1/√(2λ). Zero gives the Gibbs
-        posterior, without a kernel, and infinity the exact bridged posterior.
+        posterior, without a kernel, and infinity the exact bridged posterior. A number is in the loss's
+        units. "auto" is free of them: it makes the bridge and the barrier so strong that neither matters.
     calibrate : bool, default True
         Whether to divide out the gradient kernel's normaliser, which otherwise acts as a prior on the
         parameters. False gives the density as the paper prints it.
@@ -88,10 +94,11 @@ def sample(
     distance_bound : bool, default False
         Whether to solve the sub-problem at each draw, and add to ``sample_stats`` the ``distance`` to its
         solution and the ``distance_bound`` of the paper's Theorem 1, infinite where that does not apply.
-    method : {"auto", "nuts", "laplace", "variational"}, default "auto"
-        NUTS, or a normal approximation in the sampled coordinates. "auto" is the model's ``sampler`` if it
-        has one, which its name also selects, and otherwise NUTS. The loss kernel, ``straighten=False``,
-        ``impute``, ``distance_bound`` and ``evidence`` need the engine's own methods.
+    method : {"auto", "nuts", "slice", "laplace", "variational"}, default "auto"
+        NUTS, elliptical slice sampling, or a normal approximation in the sampled coordinates. "auto" is the
+        model's ``sampler`` if it has one, which its name also selects. Otherwise it is NUTS, or "slice" for a
+        sub-problem whose solution can jump, such as a linear programme. The loss kernel, ``impute``,
+        ``straighten=False``, ``distance_bound`` and ``evidence`` need the engine's own methods.
     sampler_options : dict, optional
         Keyword arguments for the model's ``sampler``. They need not be arrays.
     n_draws, n_chains, n_warmup : int, default 500, 4 and 500
@@ -113,14 +120,16 @@ def sample(
     dims, coords : dict, optional
         The names of each variable's axes, and the labels along each axis.
     check : bool, default True
-        Whether to warn of chains that have not converged.
+        Whether to warn of chains that have not converged, and of a bridge or a barrier that biases them.
     random_state : int, numpy.random.Generator or None, default 0
         The seed.
 
     Returns
     -------
     xarray.DataTree
-        As from :func:`posterior_tree`. ``sample_stats`` has each draw's ``residual_norm``, ‖∇h‖.
+        As from :func:`posterior_tree`. ``sample_stats`` has each draw's ``residual_norm``, ‖∇h‖, and
+        ``attrs`` the ``bridge_strength`` and any ``barrier_strength``. If the model allows, there are also
+        the groups ``log_likelihood``, ``posterior_predictive`` and ``observed_data``.
 
     Warns
     -----
@@ -143,18 +152,35 @@ def sample(
     options = Options(**{option.name: arguments[option.name] for option in fields(Options)})
     if not isinstance(model, Model):
         raise ValueError(f"model must be an engine.Model; got {type(model).__name__}. Or use sample_density.")
-    if distance_bound and not (model.loss or model.dual):
-        raise ValueError("distance_bound needs the model's loss or dual, to find the exact solution.")
+    if distance_bound and (model.prox or not (model.loss or model.dual)):
+        raise ValueError("distance_bound needs the model's loss or dual, and a smooth one, without prox.")
     sampler = model.sampler
     check_choice("method", method, tuple(dict.fromkeys([*METHODS, *([sampler.name] if sampler else [])])))
     check_strength(bridge_strength)
     rng = np.random.default_rng(random_state)
     with jax.enable_x64(True):
+        prepared = partial(
+            prepare,
+            model,
+            data,
+            start,
+            kernel=kernel,
+            calibrate=calibrate,
+            straighten=straighten,
+            impute=impute,
+        )
+        target, strength = None, bridge_strength
+        if is_auto(bridge_strength):
+            target, starts = prepared(bridge_strength="auto")
+            target, starts[0] = settle(target, starts[0], tighten=True, move=not isinstance(start, list))
+            strength = float(target.data.bridge_strength)
         ordinary = kernel == "gradient" and straighten and not (len(impute) or distance_bound or evidence)
+        # A sampler knows only the model's own barrier.
+        ordinary &= not (target and model.inequalities)
         if sampler and ordinary and method in ("auto", sampler.name):
             count = len(start) if isinstance(start, list) else int(n_chains)
             request = Request(
-                model, data, start, bridge_strength, calibrate, method, count, int(n_draws), rng
+                model, data, start, float(strength), calibrate, method, count, int(n_draws), rng
             )
             if (tree := run_sampler(sampler, request, sampler_options or {}, options)) is not None:
                 return tree
@@ -164,26 +190,68 @@ def sample(
                 UserWarning,
             )
             options = replace(options, method="nuts")
-        target, starts = prepare(
-            model,
-            data,
-            start,
-            bridge_strength=bridge_strength,
-            kernel=kernel,
-            calibrate=calibrate,
-            straighten=straighten,
-            impute=impute,
-        )
+        if target is None:
+            target, starts = prepared(bridge_strength=strength)
+            if target.density.kind in SOLVED and not (isinstance(start, list) or method in APPROXIMATIONS):
+                target, starts[0] = settle(
+                    target, starts[0], tighten=False, move=is_auto(inverse_mass_matrix)
+                )
         starts = starts if isinstance(start, list) else starts[0]
         projects = isinstance(inverse_mass_matrix, str) and inverse_mass_matrix in PROJECTIONS
         if projects and not straighten and method not in APPROXIMATIONS:
             starts, options = with_projection(target, starts, options, rng)
-        tree, positions = _run(target, starts, options, rng)
+        tree, positions = run(target, starts, options, rng)
+        tree.attrs["bridge_strength"] = float(strength)
+        if model.inequalities:
+            tree.attrs["barrier_strength"] = float(target.data.barrier_strength)
+        if check and target.density.kind in SOLVED:
+            check_strengths(target, positions)
         if distance_bound:
             results = target.over_draws(_distance_and_bound, positions)
             for name, values in zip(("distance", "distance_bound"), results, strict=True):
                 tree["sample_stats"][name] = xr.DataArray(values, dims=("chain", "draw"))
     return tree
+
+
+def sample_prior(model: Model, data: Tree = None, *, start: Tree, **options: Any) -> xr.DataTree:
+    """Draw from a model without its likelihood, to see what the prior and the sub-problem imply.
+
+    The prior must be proper. A loss that reads the observations still reads them.
+
+    Parameters
+    ----------
+    model, data, start, **options
+        As in :func:`sample`.
+
+    Returns
+    -------
+    xarray.DataTree
+        The groups ``prior`` and ``sample_stats_prior``. If the model can ``simulate``, also
+        ``prior_predictive`` and ``observed_data``. ``posterior.update(prior)`` joins them to a posterior.
+
+    Examples
+    --------
+    >>> import jax
+    >>> from gbalign import engine
+    >>> model = engine.Model(
+    ...     log_prior=lambda beta, y: -(beta**2) / 2,
+    ...     log_likelihood=lambda beta, z, y: -((y - z) ** 2) / 2,
+    ...     loss=lambda beta, z, y: (z - beta) ** 2 / 2,
+    ...     simulate=lambda beta, z, y, key: z + jax.random.normal(key, y.shape),
+    ... )
+    >>> prior = engine.sample_prior(model, [3.0, 4.0], start=(0.0, 0.0), method="laplace")
+    >>> round(float(prior["prior_predictive"]["y"].var()))
+    2
+    """
+    if not isinstance(model, Model):
+        raise ValueError(f"model must be an engine.Model; got {type(model).__name__}.")
+    tree = sample(replace(model, log_likelihood=_no_likelihood, sampler=None), data, start=start, **options)
+    groups = {_PRIOR_GROUPS.get(name, name): group.to_dataset() for name, group in tree.children.items()}
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=tree.attrs), **groups})
+
+
+def _no_likelihood(parameters: Tree, latent: Tree, data: Tree) -> float:
+    return 0.0
 
 
 def sample_density(
@@ -237,7 +305,7 @@ def sample_density(
                 f"The log density or its gradient is not finite at the start. {advice_on_start(data)}"
             )
         rng = np.random.default_rng(checked.random_state)
-        return _run(target, flat if isinstance(start, list) else flat[0], checked, rng)[0]
+        return run(target, flat if isinstance(start, list) else flat[0], checked, rng)[0]
 
 
 @dataclass(frozen=True)
@@ -250,55 +318,13 @@ class _BareDensity:
     def log_density(self, x: Any, data: Tree) -> Any:
         return scalar("log_density", self.function(self.layout.unflatten(x), data))
 
-    def describe(self, x: Any, data: Tree) -> tuple[Any, Any]:
+    def describe(self, x: Any, data: Tree) -> tuple[Any, Any, None]:
         position = self.layout.unflatten(x)
         if self.report:
-            return named_leaves(self.report(position, data), "report"), {}
-        return named_leaves(position, "position"), {}
+            return named_leaves(self.report(position, data), "report"), {}, None
+        return named_leaves(position, "position"), {}, None
 
 
 def _distance_and_bound(density: ModelDensity, x: Any, context: Context) -> tuple[Any, Any]:
     point, problem, _ = density.locate(x, context)
     return problem.distance_and_bound(problem.free(point.latent))
-
-
-def _run(
-    target: Target, starts: np.ndarray, options: Options, rng: np.random.Generator
-) -> tuple[xr.DataTree, np.ndarray]:
-    """The result, and the positions behind it."""
-    if not starts.size:
-        raise ValueError("There is nothing to sample: the start has no unknowns.")
-    if options.evidence:
-        n_chains = len(starts) if starts.ndim == 2 else options.n_chains
-        check_evidence(options.method, n_chains, options.n_draws, starts.shape[-1])
-    dims, coords = dict(options.dims or {}), dict(options.coords or {})
-    for name, gaps in (target.data.missing if isinstance(target.data, Context) else {}).items():
-        dims.setdefault(f"{name}_imputed", [f"{name}_missing"])
-        coords.setdefault(f"{name}_missing", np.asarray(gaps))
-    # A fault in the report or its labels should show before the sampling, not after it.
-    first = target.over_draws(type(target.density).describe, np.atleast_2d(starts)[None, :1])[0]
-    if unknown := [name for name in dims if name not in first]:
-        raise ValueError(f"dims names {unknown[0]!r}, but the posterior's variables are {list(first)}.")
-    axes = {axis: labels for axis, labels in coords.items() if axis not in ("chain", "draw")}
-    posterior_tree(first, method=APPROXIMATIONS[0], dims=dims, coords=axes)
-
-    draws = draw(target, starts, options, rng)
-    variables, statistics = target.over_draws(type(target.density).describe, draws.positions)
-    tree = posterior_tree(
-        variables,
-        method=draws.method,
-        sample_stats=draws.statistics | statistics,
-        dims=dims,
-        coords=coords,
-        check=options.check,
-    )
-    if options.evidence:
-        value, error = log_evidence(target, draws, rng)
-        tree.attrs.update(log_evidence=value, log_evidence_error=error)
-        if options.check and error > _LARGEST_EVIDENCE_ERROR:
-            warn(
-                "The marginal likelihood is unreliable: its logarithm has a standard error of "
-                f"{error:.2g} or more. Raise n_draws.",
-                ConvergenceWarning,
-            )
-    return tree, draws.positions

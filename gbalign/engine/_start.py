@@ -1,6 +1,7 @@
 """Turn a model, its data and a start into a target."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -11,13 +12,15 @@ from numpyro.distributions.transforms import biject_to
 from scipy.linalg import null_space, pinv
 
 from gbalign._checks import check_choice
-from gbalign.engine._coordinates import Context, Kind, ModelDensity, Position
+from gbalign.engine._coordinates import SOLVED, Context, Kind, ModelDensity, Position, Scale
 from gbalign.engine._faults import advice_on_start, explain_start, not_finite
 from gbalign.engine._model import Model
+from gbalign.engine._newton import Guess
 from gbalign.engine._target import Target, jit_for_few_calls
 from gbalign.engine._trees import Layout, Tree, as_numpy, flatten, named_leaves
 
 _LARGEST_SOLVE = 2000
+_FIRST_SLACK = 1e-4  # of the loss's scale, from which "auto" tightens the bridge and the barrier
 
 
 def chain_starts(start: Tree) -> list[Tree]:
@@ -34,9 +37,15 @@ def chain_starts(start: Tree) -> list[Tree]:
     return jax.tree.map(lambda leaf: leaf.astype(float), starts)
 
 
+def is_auto(option: Any) -> bool:
+    return isinstance(option, str) and option == "auto"
+
+
 def check_strength(bridge_strength: Any) -> None:
-    if not (isinstance(bridge_strength, Real) and float(bridge_strength) >= 0):
-        raise ValueError(f"bridge_strength must be a number from 0 to infinity; got {bridge_strength!r}.")
+    if not (is_auto(bridge_strength) or (isinstance(bridge_strength, Real) and float(bridge_strength) >= 0)):
+        raise ValueError(
+            f"bridge_strength must be 'auto' or a number from 0 to infinity; got {bridge_strength!r}."
+        )
 
 
 def prepare(
@@ -52,12 +61,24 @@ def prepare(
 ) -> tuple[Target, np.ndarray]:
     """The target, and a flat position of finite density for each start."""
     check_choice("kernel", kernel, ("gradient", "loss"))
+    if automatic := is_auto(bridge_strength):
+        bridge_strength = 1.0
     active = kernel if 0 < float(bridge_strength) < np.inf else None
     kind = _kind(model, active, bridge_strength == np.inf, straighten)
     calibrate = bool(calibrate) and active == "gradient"
+    if automatic and kind != "residual":
+        raise ValueError(
+            "bridge_strength='auto' compares draws with the solution of the sub-problem, so it needs the "
+            "gradient kernel, straighten=True, and a model without coordinates or a residual. Give a number."
+        )
+    if model.prox and not (kind == "exact" or (kind == "residual" and calibrate)):
+        raise ValueError(
+            "A model with prox has mass on its kinks, which only the default coordinates can reach. Leave "
+            "kernel, straighten and calibrate as they are, and give a bridge_strength above zero."
+        )
     data = as_numpy(data, "data")
     missing, guesses = _gaps(data, impute)
-    context = Context(data, np.float64(bridge_strength), missing)
+    context = Context(data, np.float64(bridge_strength), np.float64(model.barrier_strength), missing)
 
     starts = chain_starts(start)
     if kind == "supplied":
@@ -76,12 +97,47 @@ def prepare(
         positions = [one._replace(latent=_coordinate(kind, one.latent, context.basis)) for one in positions]
 
     density = ModelDensity(model, Layout.of(positions[0]), kind, active, calibrate)
-    target = Target(density, jax.device_put(context))
     flat = np.array([flatten(one, np) for one in positions])
+    if kind in SOLVED:
+        scale, guess = _measure(density, flat[0], context)
+        context = context._replace(scale=scale, guess=guess)
+        if automatic:
+            slack = _FIRST_SLACK * scale.gradient
+            context = context._replace(
+                bridge_strength=0.5 / slack**2, barrier_strength=1 / (slack * scale.latent)
+            )
+    target = Target(density, jax.device_put(context))
     for x in flat:
         if np.isinf(target.potential(x)[0]):
             raise ValueError(explain_start(density, x, target.data))
     return target, flat
+
+
+def _measure(density: ModelDensity, x: np.ndarray, context: Context) -> tuple[Scale, Guess]:
+    """The scale of the sub-problem, in proportion to its loss, and an empty guess at its solution."""
+    size = np.abs(flatten(context.anchor, np)).max() or np.float64(1)
+    slopes, hessians, kinks, free, slack = jax.device_get(_derivatives(density, x, context, size))
+    # The start may be a special point, so a second one lies near it.
+    curvatures = [np.abs(np.linalg.eigvalsh(one)) for one in hessians if np.isfinite(one).all()]
+    sizes = np.concatenate([np.abs(slopes).ravel(), kinks, *(size * one for one in curvatures)])
+    gradient = sizes[np.isfinite(sizes)].max(initial=0) or np.float64(1)
+    flat = all(one.min() <= 1e-13 * one.max() for one in curvatures)
+    return Scale(size, gradient, np.bool_(flat)), Guess(np.full_like(free, np.nan), *np.ones((2, slack.size)))
+
+
+@jit_for_few_calls
+def _derivatives(density: ModelDensity, x: Any, context: Context, size: Any) -> tuple[Any, ...]:
+    point, problem, _ = density.setting(x, context)
+    free, bare = problem.free(point.latent), replace(problem, inequalities=None)
+    points = jnp.stack([free, free + 0.1 * size * np.random.default_rng(0).random(free.size)])
+    kinks = jnp.zeros(0)
+    if prox := problem.prox:
+        # A short proximal step from inside the penalty's domain moves by the step times its slope.
+        inside, steps = prox(points[1], 1e-100), np.logspace(-20, 20, 41)
+        moves = jax.lax.map(lambda step: jnp.abs(prox(inside, step) - inside).max(), steps)
+        kinks = jnp.where((moves > 1e-8 * size) & (moves < 1e-2 * size), moves / steps, 0.0)
+    derivatives = jax.lax.map(lambda z: (bare.gradient(z), jax.jacfwd(bare.gradient)(z)), points)
+    return *derivatives, kinks, free, problem.slack(free)
 
 
 def _kind(model: Model, kernel: str | None, exact: bool, straighten: bool) -> Kind:

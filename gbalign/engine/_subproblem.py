@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from gbalign.engine._model import Model
-from gbalign.engine._newton import minimise
+from gbalign.engine._newton import Guess, minimise
+from gbalign.engine._proximal import solve_proximal
 from gbalign.engine._trees import Layout, Tree, flatten
 
 _SEGMENT_POINTS = 8
@@ -20,7 +21,8 @@ class SubProblem:
 
     The flat latent is `origin + basis @ free`, and the columns of `basis` span the directions that the
     equalities leave open. They are orthonormal, or else `basis` is the projection on those directions, which
-    serves for everything but `solve`. Without equalities both are None.
+    serves for everything but `solve`. Without equalities both are None. A penalty that is given by its `prox`
+    enters `solve` alone.
     """
 
     loss: Callable[[Tree], Any]
@@ -29,6 +31,9 @@ class SubProblem:
     layout: Layout
     basis: Any = None
     origin: Any = None
+    prox: Callable[[Any, Any], Any] | None = None
+    guess: Guess | None = None
+    least_curvature: Any = None  # for `solve_proximal`
 
     @classmethod
     def of(cls, model: Model, parameters: Tree, latent: Tree, data: Tree, basis: Any = None) -> Self:
@@ -46,10 +51,22 @@ class SubProblem:
                 return -scalar("dual", model.dual(parameters, latent, data))
             if model.loss:
                 return scalar("loss", model.loss(parameters, latent, data))
+            if model.prox:
+                return jnp.zeros(())
             raise ValueError(
                 "A model with only a residual has no loss to differentiate or to minimise. Give loss or dual "
                 "as well, or keep to the gradient kernel with log_calibration or calibrate=False."
             )
+
+        def prox(free: Any, step: Any) -> Any:
+            assert model.prox is not None
+            result = model.prox(parameters, layout.unflatten(free), data, step)
+            if Layout.of(result) != layout:
+                raise ValueError(
+                    f"prox must return values like the latent's, {jax.tree.map(jnp.shape, latent)}; "
+                    f"got {jax.tree.map(jnp.shape, result)}."
+                )
+            return flatten(result)
 
         return cls(
             loss,
@@ -58,6 +75,7 @@ class SubProblem:
             layout,
             basis,
             None if basis is None else flat - basis @ (flat @ basis),
+            prox if model.prox else None,
         )
 
     def latent(self, free: Any) -> Tree:
@@ -96,6 +114,12 @@ class SubProblem:
 
     def solve(self, residual: Any, start: Any) -> Any:
         """The point whose gradient is `residual`, or NaN. It is differentiated implicitly."""
+        if self.prox:
+            if self.guess is not None:
+                start = jnp.where(jnp.isfinite(self.guess.point), self.guess.point, start)
+            return solve_proximal(
+                lambda z: self.gradient(z) - residual, self.prox, self.least_curvature, start
+            )
 
         def tilted(free: Any) -> Any:
             return self.loss(self.latent(free)) - residual @ free
@@ -103,13 +127,15 @@ class SubProblem:
         return jax.lax.custom_root(
             lambda free: self.gradient(free) - residual,
             start,
-            lambda _, guess: minimise(tilted, self.slack, self.barrier_strength, guess),
+            lambda _, first: minimise(tilted, self.slack, self.barrier_strength, first, self.guess),
             lambda linear, vector: jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(vector)), vector),
         )
 
     def interior(self) -> Self:
         """The same constraints under the loss ‖z‖²/2, whose gradient maps their interior onto all space."""
-        return replace(self, loss=lambda latent: jnp.sum(flatten(latent) ** 2) / 2, barrier_strength=1.0)
+        return replace(
+            self, loss=lambda latent: jnp.sum(flatten(latent) ** 2) / 2, barrier_strength=1.0, guess=None
+        )
 
     def distance_and_bound(self, free: Any) -> tuple[Any, Any]:
         """The distance to the exact solution, and Theorem 1's bound on it: infinite if k is not below 1."""

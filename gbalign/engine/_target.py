@@ -25,8 +25,8 @@ jit_for_few_calls = partial(jax.jit, static_argnums=0, compiler_options={"xla_ba
 class Target:
     """What every sampler works on. `density` is hashable, and all that varies between runs is in `data`.
 
-    `density.log_density(x, data)` is a scalar, and `density.describe(x, data)` gives two dictionaries: the
-    posterior variables and the statistics of the position `x`.
+    `density.log_density(x, data)` is a scalar, and `density.describe(x, data)` gives the posterior variables
+    and the statistics of the position `x`, as dictionaries, and a `Solution` or None.
     """
 
     density: Any

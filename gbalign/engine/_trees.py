@@ -53,6 +53,13 @@ def named_leaves(tree: Tree, default: str) -> dict[str, Any]:
     return named
 
 
+def with_imputed(data: Tree, missing: dict[str, Any], imputed: dict[str, Any]) -> Tree:
+    """`data` with the `imputed` values at the flat indices `missing`, for each array that they name."""
+    for name, gaps in missing.items():
+        data = {**data, name: jnp.ravel(data[name]).at[gaps].set(imputed[name]).reshape(data[name].shape)}
+    return data
+
+
 def as_numpy(tree: Tree, name: str) -> Tree:
     """The same tree with NumPy leaves, every float in double precision, and NaN for what is masked."""
 

@@ -1,0 +1,167 @@
+"""Simulation-based calibration of the engine, and its speed beside NumPyro differentiating through a solver.
+
+    python -m benchmarks.engine.calibration [speed | ranks] [--runs 200]
+
+Speed needs Optimistix. Times are processor seconds for 4 chains of 500 draws, warm-up included.
+"""
+
+import argparse
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.infer import MCMC, NUTS
+from scipy.stats import kstest
+
+from benchmarks.engine import problems
+from benchmarks.engine.operators import onto_simplex
+from benchmarks.engine.problems import PROBLEMS, Problem
+from benchmarks.harness import print_table
+from gbalign import engine
+
+N_TIMED = 3  # data sets
+
+
+def ranks(problem: Problem, n_runs: int, **options: Any) -> np.ndarray:
+    """The share of draws below each true parameter, for data from the prior. It should be uniform."""
+    rng, rows = np.random.default_rng(0), []
+    size = {"n_chains": 1, "n_draws": 300, "n_warmup": 200, "bridge_strength": "auto"} | options
+    for _ in range(n_runs):
+        truth = rng.normal(size=problem.start[0].size)
+        y = problem.simulate(truth, rng)
+        tree = engine.sample(problem.model, y, start=problem.start, check=False, random_state=rng, **size)
+        rows.append((tree["posterior"]["parameters"].to_numpy() < truth).mean(axis=(0, 1)))
+    return np.array(rows)
+
+
+def calibration(name: str, n_runs: int, **options: Any) -> dict[str, Any]:
+    found = ranks(PROBLEMS[name], n_runs, **options)
+    return {
+        "model": name,
+        "options": options or "",
+        "p of uniform ranks": ", ".join(f"{kstest(column, 'uniform').pvalue:.2g}" for column in found.T),
+        "in 50%": float(np.mean(np.abs(found - 0.5) < 0.25)),
+        "in 90%": float(np.mean(np.abs(found - 0.5) < 0.45)),
+    }
+
+
+def newton(residual: Callable[[Any, Any], Any], start: np.ndarray) -> Callable[[Any], Any]:
+    """Optimistix's root, which it differentiates implicitly."""
+    import optimistix
+
+    def solve(b: Any) -> Any:
+        found = optimistix.root_find(
+            residual, optimistix.Newton(1e-8, 1e-8), jnp.asarray(start), b, throw=False
+        )
+        return jnp.where(found.result == optimistix.RESULTS.successful, found.value, jnp.nan)
+
+    return solve
+
+
+def projected_step(w: Any, b: Any) -> Any:
+    return w - onto_simplex(w - jax.grad(problems.portfolio_loss, 1)(b, w))
+
+
+def fluxes(b: Any) -> Any:
+    """HiGHS finds the active constraints. The vertex that they fix gives the implicit derivative."""
+
+    def active(b: np.ndarray) -> np.ndarray:
+        found = problems.best_fluxes(np.asarray(b)) if np.abs(b).max() < 50 else None
+        return (
+            np.argsort(found.slack)[:3].astype(np.int32) if found and found.success else np.zeros(3, np.int32)
+        )
+
+    rows = jax.pure_callback(active, jax.ShapeDtypeStruct((3,), jnp.int32), jax.lax.stop_gradient(b))
+    matrix = jnp.vstack([problems.STOICHIOMETRY, jnp.asarray(problems.FLUX_ROWS)[rows]])
+    return jnp.linalg.solve(matrix, jnp.append(jnp.zeros(3), problems.flux_limits(b)[rows]))
+
+
+def peer_solver(name: str) -> Callable[[Any], Any]:
+    if name == "flux balance":
+        return fluxes
+    residual = (
+        projected_step if name == "portfolio" else lambda z, b: jax.grad(problems.spring_energy, 1)(b, z)
+    )
+    return newton(residual, PROBLEMS[name].exact(np.zeros(3)))
+
+
+def peer(name: str) -> Callable[[np.ndarray], Any]:
+    """NumPyro's NUTS with a dense mass matrix, compiled whole so that a second run compiles nothing."""
+    model, solve = PROBLEMS[name].model, peer_solver(name)
+
+    @jax.jit
+    def chain(y: Any, key: Any, start: Any) -> Any:
+        kernel = NUTS(
+            potential_fn=lambda b: -model.log_prior(b, y) - model.log_likelihood(b, solve(b), y),
+            dense_mass=True,
+        )
+        run = MCMC(kernel, num_warmup=500, num_samples=500, progress_bar=False)
+        run.run(key, init_params=start, extra_fields=("diverging",))
+        return run.get_samples(), run.get_extra_fields()["diverging"]
+
+    def sample(y: np.ndarray) -> Any:
+        starts = np.random.default_rng(0).normal(0, 0.5, (4, 3))
+        results = [chain(y, jax.random.PRNGKey(i), start) for i, start in enumerate(starts)]
+        draws, diverging = (np.array(part) for part in zip(*results, strict=True))
+        statistics = {"diverging": diverging}
+        return engine.posterior_tree(
+            {"parameters": draws}, method="nuts", sample_stats=statistics, check=False
+        )
+
+    return sample
+
+
+def speed(name: str) -> Iterator[dict[str, Any]]:
+    problem, rng = PROBLEMS[name], np.random.default_rng(1)
+    data = [problem.simulate(rng.normal(size=3), rng) for _ in range(N_TIMED)]
+    ours = partial(engine.sample, problem.model, start=problem.start, bridge_strength="auto", check=False)
+    other = "nuts" if name == "flux balance" else "slice"
+    samplers = {"NumPyro": peer(name), "default": ours, other: partial(ours, method=other)}
+    for label, sample in samplers.items():
+        trees, seconds = [], []
+        for y in [data[0], *data]:
+            began = time.process_time()
+            trees.append(sample(y))
+            seconds.append(time.process_time() - began)
+        table = [engine.diagnose(tree, var_names="parameters").iloc[0] for tree in trees[1:]]
+        rates = np.array([min(row.ess_bulk, row.ess_tail) for row in table]) / seconds[1:]
+        draws = np.array([tree["posterior"]["parameters"] for tree in trees[1:]])
+        if label == "NumPyro":
+            peer_rates, peer_draws = rates, draws
+        gaps = np.abs((draws - peer_draws).mean(axis=(1, 2))) / peer_draws.std(axis=(1, 2))
+        yield {
+            "model": name,
+            "sampler": f"{label} ({trees[0].attrs['method']})",
+            "R-hat": max(row.r_hat for row in table),
+            "divergences": sum(tree.attrs["n_divergences"] for tree in trees[1:]),
+            "gap in means, sd": float(gaps.max()),
+            "first call, s": seconds[0],
+            "later, s": float(np.median(seconds[1:])),
+            "ESS a second": float(np.median(rates)),
+            "over NumPyro's": ", ".join(f"{ratio:.2g}" for ratio in rates / peer_rates),
+        }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", nargs="?", choices=["speed", "ranks"])
+    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--models", nargs="+", choices=list(PROBLEMS), default=list(PROBLEMS))
+    arguments = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)
+    if arguments.part != "ranks":
+        for name in arguments.models:
+            print_table(speed(name))
+    if arguments.part != "speed":
+        rows = [calibration(name, arguments.runs) for name in arguments.models]
+        # A control that should fail: the portfolio's loss is far too small for the default strength.
+        print_table([*rows, calibration("portfolio", arguments.runs // 4, bridge_strength=100.0)])
+
+
+if __name__ == "__main__":
+    main()
