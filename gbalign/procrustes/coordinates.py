@@ -12,15 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from gbalign import engine
-from gbalign.procrustes import model as procrustes
-from gbalign.procrustes.curvature import Curvature, prior_weight
-from gbalign.procrustes.design import Problem
-from gbalign.procrustes.laplace import packed_size, symmetric
-from gbalign.procrustes.model import Data
+from gbalign.procrustes.curvature import Curvature
+from gbalign.procrustes.data import Data
+from gbalign.procrustes.laplace import symmetric
 
 
 def coordinates(position: Any, data: Data, bridge_strength: Any) -> engine.Point:
-    """The parameters and rotations at a position."""
+    """The parameters and multipliers at a position."""
+    return locate(position, data)[0]
+
+
+def locate(position: Any, data: Data) -> tuple[engine.Point, Any]:
+    """That point, and its R."""
     design, maps = data.design, data.curvature.maps
     n_dims = design.mode.shape[1]
     log_noise = jnp.log(data.noise_variance) + position["noise"] * jnp.sqrt(2 / (4 + data.degrees_of_freedom))
@@ -35,11 +38,8 @@ def coordinates(position: Any, data: Data, bridge_strength: Any) -> engine.Point
     stretch = maps.stretch(*maps.forces(v)) + jnp.sqrt(data.noise_variance) * stretch
     residual = 2 * maps.in_frame(stretch)[0]
     factor = jnp.linalg.cholesky(jnp.eye(n_dims) + residual)
-    targets = design.targets(consensus)
-    cross = (design.weights[..., None] * design.points).mT @ targets
-    # The floor settles a rotation that too few landmarks leave open, in favour of the mode's.
-    settled = cross + design.floors[:, None, None] * jnp.eye(n_dims)
-    rotation = factor @ nearest_rotation(factor.mT @ settled)
+    targets, cross = design.targets(consensus), design.cross(consensus)
+    rotation = factor @ nearest_rotation(factor.mT @ cross)
 
     scale = jnp.ones(len(cross))
     if "scale" in position:
@@ -49,43 +49,8 @@ def coordinates(position: Any, data: Data, bridge_strength: Any) -> engine.Point
         scale = jax.nn.softplus(standard) / jnp.sqrt(precision)
         log_jacobian += jnp.sum(jax.nn.log_sigmoid(standard) - jnp.log(precision) / 2)
     parameters = {"consensus": consensus, "scale": scale, "noise_variance": noise}
-    return engine.Point(parameters, rotation, log_jacobian, residual)
-
-
-MODEL = engine.Model(
-    log_prior=procrustes.log_prior,
-    log_likelihood=procrustes.log_likelihood,
-    residual=procrustes.dual_gradient,
-    log_calibration=procrustes.log_calibration,
-    coordinates=coordinates,
-    report=procrustes.report,
-)
-
-
-def prepare(problem: Problem, curvature: Curvature) -> tuple[Data, dict[str, Any]]:
-    """The data for `MODEL`, and the position of the Procrustes solution."""
-    n_batches, n_rows, n_dims = problem.design.points.shape
-    start = {
-        "consensus": np.zeros((n_rows, 1, n_dims)),
-        "stretch": np.zeros((n_batches, packed_size(n_dims))),
-        "noise": 0.0,
-    }
-    if problem.scaling:
-        start["scale"] = np.zeros(n_batches)
-    n_free = n_rows * n_dims - (problem.groups.max() + 1) * (packed_size(n_dims - 1) + problem.scaling)
-    n_sampled = n_free + problem.scaling * n_batches
-    data = Data(
-        design=problem.design,
-        n_observations=problem.n_observations,
-        n_absorbed=problem.n_observations - problem.degrees_of_freedom - n_sampled,
-        degrees_of_freedom=problem.degrees_of_freedom,
-        noise_prior=problem.noise_prior,
-        prior_weight=prior_weight(problem),
-        noise_variance=problem.noise_variance,
-        curvature=curvature,
-        n_free=float(n_free),
-    )
-    return data, start
+    multiplier = scale[:, None, None] * jnp.linalg.solve(rotation.mT, cross.mT).mT - design.scatter
+    return engine.Point(parameters, multiplier, log_jacobian, residual), rotation
 
 
 @jax.custom_jvp

@@ -32,6 +32,16 @@ class Design(NamedTuple):
         return consensus - (self.shares > 0)[..., None] * (self.shares @ consensus)[:, None]
 
     @property
+    def scatter(self) -> np.ndarray:
+        """YᵀWY for each batch."""
+        return (self.weights[..., None] * self.points).mT @ self.points
+
+    def cross(self, consensus: np.ndarray) -> np.ndarray:
+        """YᵀWũ for each batch. The floor settles a rotation that too few landmarks leave open."""
+        floors = self.floors[:, None, None] * np.eye(self.points.shape[2])
+        return (self.weights[..., None] * self.points).mT @ self.targets(consensus) + floors
+
+    @property
     def sizes(self) -> np.ndarray:
         """Each batch's sum of squares at the mode, which is how much it says of rotation and scale."""
         return (self.weights[..., None] * self.targets(self.mode) ** 2).sum(axis=(1, 2)) + self.floors

@@ -1,12 +1,12 @@
 """The Laplace approximation to the Procrustes posterior, drawn from the factors of its Hessian."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from tqdm.auto import tqdm
 
-from gbalign.procrustes.curvature import Curvature, Spread, blocks
-from gbalign.procrustes.design import Problem
+from gbalign.procrustes.curvature import Spread, blocks
+from gbalign.procrustes.data import Data, packed_size
 
 
 class Draws(NamedTuple):
@@ -22,61 +22,64 @@ class Draws(NamedTuple):
 class Laplace:
     """Normal in the consensus, the dual's residual and the log scales, and inverse gamma in the noise."""
 
-    def __init__(self, problem: Problem, curvature: Curvature) -> None:
-        self._problem, self._curvature, self._spread = problem, curvature, Spread(curvature)
+    def __init__(self, data: Data) -> None:
+        self._data, self._curvature, self._spread = data, data.curvature, Spread(data.curvature)
         # At the Procrustes solution the likelihood still gains by shrinking R. One Newton step follows it.
-        points, weights, _, mode, _ = problem.design
-        maps = curvature.maps
-        slope = (weights[..., None] * points).mT @ (problem.design.targets(mode) - points)
+        points, weights, _, mode, _ = data.design
+        maps = data.curvature.maps
+        slope = (weights[..., None] * points).mT @ (data.design.targets(mode) - points)
         self._tilt = (maps.axes.mT @ (slope + slope.mT) @ maps.axes / 2)[:, :, None]
         self._centre = self._spread(self._spread(maps.reaction(self._tilt, np.zeros((len(points), 1)))))
+        self._draw_size = max(maps.axes.size, mode.size)
 
-    @property
-    def least_stretch(self) -> float:
-        """The least eigenvalue of any RRᵀ − I at the mode, to first order. Below −1/4 there is no mode."""
-        cross, growth = self._curvature.maps.forces(self._centre)
-        stretch = self._curvature.maps.stretch(cross + self._tilt, growth)
-        return 2 * float(np.linalg.eigvalsh(stretch[:, :, 0]).min())
+        # To first order there is no mode if an eigenvalue of any RRᵀ − I = 2F would be below −1/4.
+        cross, growth = maps.forces(self._centre)
+        if np.linalg.eigvalsh(maps.stretch(cross + self._tilt, growth)[:, :, 0]).min() < -1 / 8:
+            raise ValueError(
+                "This bridge_strength would collapse the posterior: the misfit lies mostly in a few batches "
+                "or axes, and the likelihood gains more by shrinking those than the kernel loses. Use "
+                "'auto', or a larger value."
+            )
 
-    def sample(self, n_draws: int, rng: np.random.Generator) -> Iterator[Draws]:
-        """Yield the draws a few at a time."""
+    def sample(self, n_draws: int, rng: np.random.Generator) -> Draws:
+        """Draw every variable."""
         maps = self._curvature.maps
-        n_batches, _, n_dims = self._problem.design.points.shape
-        for block in blocks(n_draws, self._problem.draw_size):
+        n_batches, n_rows, n_dims = self._data.design.points.shape
+        shapes = [(n_rows, n_dims), (), (n_batches, n_dims, n_dims), (n_batches,), ()]
+        draws = Draws(*(np.zeros((n_draws, *shape)) for shape in shapes))
+        for block in tqdm(blocks(n_draws, self._draw_size), "Laplace", disable=None, leave=False, delay=1):
             count = block.stop - block.start
-            v, consensus, noise = self._sample_consensus(count, rng)
+            v, draws.consensus[block], noise = self._sample_consensus(count, rng)
             cross, growth = maps.forces(v)
             normals = symmetric(rng.standard_normal((n_batches, count, packed_size(n_dims))), n_dims)
             stretch = maps.stretch(cross + self._tilt, growth)
-            stretch += np.sqrt(self._problem.noise_variance) * maps.stretch_noise(normals.swapaxes(1, 2))
+            stretch += np.sqrt(self._data.noise_variance) * maps.stretch_noise(normals.swapaxes(1, 2))
             deviation = np.sqrt(maps.scale_variance[:, None] * noise) * rng.standard_normal(growth.shape)
-            scale = np.exp(maps.scale(growth, stretch) + deviation).T
             change = maps.in_frame(stretch + maps.turn(cross, stretch))
-            rotation = (np.eye(n_dims) + (change + change.mT) / 2) @ exponential((change - change.mT) / 2)
-            yield Draws(consensus, noise, rotation, scale, np.zeros(count))
+            turn = exponential((change - change.mT) / 2)
+            np.matmul(np.eye(n_dims) + (change + change.mT) / 2, turn, out=draws.rotation[block])
+            draws.scale[block] = np.exp(maps.scale(growth, stretch) + deviation).T
+            draws.noise_variance[block] = noise
+        return draws
 
-    def sample_consensus(self, n_draws: int, rng: np.random.Generator) -> Iterator[Draws]:
+    def sample_consensus(self, n_draws: int, rng: np.random.Generator) -> Draws:
         """As `sample`, but with the maps integrated out, and so reported at the mode."""
-        n_batches, _, n_dims = self._problem.design.points.shape
-        for block in blocks(n_draws, self._problem.draw_size):
-            count = block.stop - block.start
-            rotation = np.broadcast_to(np.eye(n_dims), (count, n_batches, n_dims, n_dims))
-            scale = np.broadcast_to(1.0, (count, n_batches))
-            _, consensus, noise = self._sample_consensus(count, rng)
-            yield Draws(consensus, noise, rotation, scale, np.zeros(count))
+        n_batches, n_rows, n_dims = self._data.design.points.shape
+        consensus, noise = np.empty((n_draws, n_rows, n_dims)), np.empty(n_draws)
+        for block in blocks(n_draws, self._draw_size):
+            _, consensus[block], noise[block] = self._sample_consensus(block.stop - block.start, rng)
+        rotation = np.broadcast_to(np.eye(n_dims), (n_draws, n_batches, n_dims, n_dims))
+        return Draws(
+            consensus, noise, rotation, np.broadcast_to(1.0, (n_draws, n_batches)), np.zeros(n_draws)
+        )
 
     def _sample_consensus(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-        problem, mode = self._problem, self._problem.design.mode
-        shape, scale = problem.noise_prior
-        noise = (scale + problem.misfit / 2) / rng.gamma(shape + problem.degrees_of_freedom / 2, size=count)
+        data, mode = self._data, self._data.design.mode
+        shape, scale = data.noise_prior
+        noise = (scale + data.misfit / 2) / rng.gamma(shape + data.degrees_of_freedom / 2, size=count)
         normals = rng.standard_normal((len(mode), count, mode.shape[1]))
         v = self._centre + np.sqrt(noise)[:, None] * self._spread(normals)
         return v, mode + np.tensordot(self._curvature.root, v, axes=1).swapaxes(0, 1), noise
-
-
-def packed_size(n_dims: int) -> int:
-    """The free entries of a symmetric matrix."""
-    return n_dims * (n_dims + 1) // 2
 
 
 def symmetric(normals: np.ndarray, n_dims: int) -> np.ndarray:

@@ -11,11 +11,9 @@ import numpy as np
 from numpyro import distributions as dist
 
 from gbalign import engine
-from gbalign.procrustes import coordinates
 from gbalign.procrustes import model as procrustes
-from gbalign.procrustes.curvature import Curvature
-from gbalign.procrustes.design import Problem
-from gbalign.procrustes.model import Data
+from gbalign.procrustes.coordinates import locate
+from gbalign.procrustes.data import Data
 
 _WALL = 0.2
 
@@ -23,7 +21,7 @@ _WALL = 0.2
 def _log_prior(parameters: Any, data: Data) -> Any:
     """With the consensus outside the design's basis integrated out."""
     # The likelihood sees only the product of u and s. The level says how they share it.
-    scale_units, unit = data.units
+    scale_units, unit, _ = data.extra
     consensus = parameters["consensus"] * parameters["level"]
     scale = parameters["scale"] * scale_units / parameters["level"]
     noise = parameters["noise_variance"] * unit**2
@@ -36,8 +34,8 @@ def _log_prior(parameters: Any, data: Data) -> Any:
 
 
 def _coordinates(position: Any, data: Data, bridge_strength: Any) -> engine.Point:
-    parameters, rotation, log_jacobian, residual = coordinates.coordinates(position, data, bridge_strength)
-    scale_units, _ = data.units
+    (parameters, multiplier, log_jacobian, residual), rotation = locate(position, data)
+    scale_units, _, own_axes = data.extra
     consensus, mode = parameters["consensus"], data.design.mode
     n_batches, n_dims, _ = rotation.shape
     level = scale_units[0]
@@ -58,33 +56,33 @@ def _coordinates(position: Any, data: Data, bridge_strength: Any) -> engine.Poin
     width = _WALL * jnp.sqrt(data.noise_variance) * jnp.linalg.norm(loadings, axis=1, keepdims=True)
     values = width * jnp.logaddexp(values / width, 0)
     log_jacobian -= jnp.log((values[..., None] + values[:, None])[:, *np.triu_indices(n_dims)]).sum()
-    own = data.own_axes @ rotation @ vectors
+    own = own_axes @ rotation @ vectors
     triangle = jnp.linalg.cholesky(own / values[:, None] @ own.mT)
     log_jacobian -= jnp.sum(np.arange(n_dims, 0, -1) * jnp.log(triangle.diagonal(axis1=1, axis2=2)))
-    return engine.Point({**parameters, "level": level}, rotation, log_jacobian, residual)
+    return engine.Point({**parameters, "level": level}, multiplier, log_jacobian, residual)
 
 
-def _report(parameters: Any, rotation: Any, data: Data) -> dict[str, Any]:
+def _report(parameters: Any, multiplier: Any, data: Data) -> dict[str, Any]:
     others = {name: value for name, value in parameters.items() if name != "level"}
-    return {**others, "rotation": rotation, "prior_precision": parameters["level"] ** 2}
+    return procrustes.report(others, multiplier, data) | {"prior_precision": parameters["level"] ** 2}
 
 
 MODEL = engine.Model(
     log_prior=_log_prior,
     log_likelihood=procrustes.log_likelihood,
+    dual=procrustes.dual,
     residual=procrustes.dual_gradient,
     coordinates=_coordinates,
     report=_report,
 )
 
 
-def prepare(
-    problem: Problem, curvature: Curvature, rotation: np.ndarray, scale: np.ndarray
+def extend(
+    data: Data, start: dict[str, Any], unit: float, rotation: np.ndarray, scale: np.ndarray
 ) -> tuple[Data, dict[str, Any]]:
-    """The data for `MODEL` and a start, given the maps that aligned the design."""
+    """The data for `MODEL` and a start, given the design's unit and the maps that aligned it."""
     # These priors are proper, so no direction is held at the mode.
-    data, start = coordinates.prepare(problem, curvature._replace(directions=None, spreads=None))
-    if problem.scaling:
-        # The standard normal prior all but fixes the size of u, and the design's is about 1.
-        start["level"] = 0.0
-    return data._replace(units=(problem.unit * scale, problem.unit), own_axes=rotation), start
+    curvature = data.curvature._replace(directions=None, spreads=None)
+    # The standard normal prior all but fixes the size of u, and the design's is about 1.
+    level = {"level": 0.0} if "scale" in start else {}
+    return data._replace(curvature=curvature, extra=(unit * scale, unit, rotation)), start | level

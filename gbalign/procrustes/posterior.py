@@ -1,15 +1,18 @@
 """The posterior of a Procrustes alignment, for the cell and shape estimators. Only sampling loads JAX."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from tqdm.auto import tqdm
 
 from gbalign._checks import check_sampling, checked_strength
+from gbalign.procrustes.curvature import blocks
 from gbalign.procrustes.frame import Frame
+from gbalign.procrustes.laplace import Draws
 from gbalign.procrustes.mode import Consensus, Landmarks, Similarity
-from gbalign.procrustes.sampler import Sampler
+from gbalign.procrustes.sampling import ADVICE, can_skip_maps, sample_model, standardise, suits_nuts
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -68,74 +71,101 @@ def sample_procrustes(
     `calibrate=False` gives the density that the paper prints, with the shifts held. `variables` picks and
     renames the keys of `_DIMS`, and `dims` renames their axes. Whatever has no weight is constant.
     """
+    from gbalign.engine import posterior_tree
+    from gbalign.procrustes import model, paper
+
     check_sampling(n_draws, n_chains, method)
     bridge_strength = resolve_bridge_strength(bridge_strength, landmarks)
     variables = {name: name for name in _DIMS} if variables is None else variables
     fitted = {**maps._asdict(), "noise_variance": np.zeros(()), "consensus": consensus.points}
-    results = _allocate({name: fitted[name] for name in variables}, int(n_chains), int(n_draws))
+    fitted = {name: fitted[name] for name in variables}
+    shape = (int(n_chains), int(n_draws))
+    check_memory(sum(value.size for value in fitted.values()), *shape)
 
     batches, present = landmarks.weights.sum(axis=1) > 0, landmarks.weights.sum(axis=0) > 0
     statistics: Any = None
     if batches.any():
-        used = Landmarks(
-            landmarks.points[batches][:, present],
-            landmarks.weights[batches][:, present],
-            landmarks.pull[batches],
+        points, weights, pull = (part[batches] for part in landmarks)
+        used = Similarity(*(part[batches] for part in maps))
+        problem, mode, pivots = standardise(
+            Landmarks(points[:, present], weights[:, present], pull),
+            used,
+            scaling=scaling,
+            reflection=reflection,
+            translation=calibrate,
         )
-        sampler = Sampler(used, Similarity(*(part[batches] for part in maps)), scaling, reflection, calibrate)
         anchor = int(batches[:reference].sum()) if reference is not None and batches[reference] else None
-        frame = Frame(
-            sampler.problem, sampler.maps, consensus.points[present], sampler.pivots, anchor, calibrate
-        )
-        rng = np.random.default_rng(seed)
+        declared = model.MODEL if calibrate else paper.MODEL
+        extend = partial(paper.extend, unit=problem.unit, rotation=mode.rotation, scale=mode.scale)
         # The maps of many batches cost far more than the consensus, on which their stretch has no effect.
-        maps_needed = anchor is not None or not variables.keys().isdisjoint(Similarity._fields)
-        maps_needed |= batches.sum() <= _MOST_BATCHES_STRETCHED or method not in ("auto", "laplace")
-        if maps_needed or not calibrate:
-            method, statistics, draws = sampler.run(method, bridge_strength, n_chains, n_draws, rng)
-            placed = (frame.place(block, rng) for block in draws)
-        else:
-            method, draws = "laplace", sampler.run_without_maps(n_chains * n_draws, rng)
-            placed = (frame.place_consensus(block, rng) for block in draws)
-        _fill(results, placed, batches, present)
+        with_maps = anchor is not None or not variables.keys().isdisjoint(Similarity._fields)
+        with_maps |= batches.sum() <= _MOST_BATCHES_STRETCHED or not can_skip_maps(declared, method)
+        rng = np.random.default_rng(seed)
+        tree = sample_model(
+            declared,
+            problem,
+            extend=None if calibrate else extend,
+            maps=with_maps,
+            bridge_strength=bridge_strength,
+            method="nuts" if method == "auto" and with_maps and suits_nuts(problem, *shape) else method,
+            calibrate=calibrate,
+            n_chains=n_chains,
+            n_draws=n_draws,
+            random_state=rng,
+        )
+        method, statistics = tree.attrs["method"], tree["sample_stats"].to_dataset()
+        arrays = (tree["posterior"][name].to_numpy() for name in Draws._fields)
+        draws = Draws(*(array.reshape(-1, *array.shape[2:]) for array in arrays))
+        frame = Frame(problem, used, consensus.points[present], pivots, anchor, calibrate)
+        place = partial(frame.place if with_maps else frame.place_consensus, rng=rng)
+        results = _placed(fitted, draws, place, problem.draw_size, batches, present)
     else:
         method = "laplace"
-
-    from gbalign.engine import posterior_tree
+        results = {name: _repeated(value, shape[0] * shape[1]) for name, value in fitted.items()}
 
     renamed = {axis: (dims or {}).get(axis, axis) for axis in ("batch", "landmark", "input_dim", "dim")}
     labels = {"batch": batch_names, "landmark": landmark_names, "input_dim": dim_names, "dim": dim_names}
     return posterior_tree(
-        {variables[name]: value for name, value in results.items()},
+        {variables[name]: value.reshape(*shape, *value.shape[1:]) for name, value in results.items()},
         method=method,
         sample_stats=statistics,
         dims={variables[name]: [renamed[axis] for axis in _DIMS[name]] for name in variables},
         coords={renamed[axis]: value for axis, value in labels.items() if value is not None},
-        advice="Raise n_draws or bridge_strength, or use method='laplace'.",
+        advice=ADVICE,
     )
 
 
-def _allocate(fitted: dict[str, np.ndarray], n_chains: int, n_draws: int) -> dict[str, np.ndarray]:
-    per_draw = 8 * sum(value.size for value in fitted.values())
-    if (total := n_chains * n_draws * per_draw) > _MOST_BYTES:
+def check_memory(size: int, n_chains: int, n_draws: int) -> None:
+    """Refuse more draws of `size` numbers than a result should hold."""
+    if (total := 8 * size * n_chains * n_draws) > _MOST_BYTES:
         raise ValueError(
             f"{n_chains} chains of {n_draws:,} draws would take {total / 1e9:.1f} GB, "
             f"and the limit is {_MOST_BYTES / 1e9:.0f} GB. Lower n_draws to "
-            f"{int(_MOST_BYTES / (n_chains * per_draw))} or less."
+            f"{int(_MOST_BYTES / (8 * size * n_chains))} or less."
         )
-    return {name: np.full((n_chains, n_draws, *value.shape), value, float) for name, value in fitted.items()}
 
 
-def _fill(
-    results: dict[str, np.ndarray], placed: Iterator[dict[str, np.ndarray]], batches: Any, present: Any
-) -> None:
-    flat = {name: value.reshape(-1, *value.shape[2:]) for name, value in results.items()}
-    done = 0
-    with tqdm(total=len(next(iter(flat.values()))), desc="Draws", disable=None, leave=False, delay=1) as bar:
-        for block in placed:
-            count = len(block["noise_variance"])
-            for name, value in flat.items():
-                rows = {"consensus": present, "noise_variance": ...}.get(name, batches)
-                value[done : done + count, rows] = block[name]
-            done += count
-            bar.update(count)
+def _repeated(value: np.ndarray, count: int) -> np.ndarray:
+    return np.full((count, *value.shape), value, float)
+
+
+def _placed(
+    fitted: dict[str, np.ndarray],
+    draws: Draws,
+    place: Callable[[Draws], dict[str, np.ndarray]],
+    draw_size: int,
+    batches: np.ndarray,
+    present: np.ndarray,
+) -> dict[str, np.ndarray]:
+    """The draws in the fit's frame, with its values for whatever has no weight."""
+    count = len(draws.noise_variance)
+    # The rotations are most of the memory, so they are overwritten where they can be.
+    results = {
+        name: draws.rotation if name == "rotation" and batches.all() else _repeated(value, count)
+        for name, value in fitted.items()
+    }
+    for part in tqdm(blocks(count, draw_size), "Draws", disable=None, leave=False, delay=1):
+        block = place(Draws(*(array[part] for array in draws)))
+        for name, value in results.items():
+            value[part, {"consensus": present, "noise_variance": ...}.get(name, batches)] = block[name]
+    return results

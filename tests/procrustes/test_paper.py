@@ -12,7 +12,9 @@ from benchmarks.procrustes.gibbs import gibbs_chain, update_rotation
 from benchmarks.procrustes.paper_problem import identified, printed_model, printed_start, sample_paper, solve
 from gbalign.procrustes import coordinates as procrustes_coordinates
 from gbalign.procrustes.curvature import curvature_at_mode
-from gbalign.procrustes.sampler import Sampler
+from gbalign.procrustes.data import prepare
+from gbalign.procrustes.model import MODEL
+from gbalign.procrustes.sampling import standardise
 
 # Loose enough for the printed variables to mix, and for the kernel to shape the posterior.
 STRENGTH = 60.0
@@ -74,20 +76,22 @@ def test_the_dual_is_greatest_at_the_svd_solution(points):
     assert greatest == pytest.approx(np.sum(x**2) + np.sum(target**2) - 2 * values.sum())
 
 
-def test_the_coordinates_give_the_duals_gradient_and_its_primal(points):
-    landmarks, maps, _ = solve(points, translation=True)
-    problem = Sampler(landmarks, maps, True, True, True).problem
-    data, start = procrustes_coordinates.prepare(problem, curvature_at_mode(problem, STRENGTH))
+def test_the_models_dual_is_the_papers_and_its_gradients_agree(points):
+    problem = standardise(*solve(points, translation=True)[:2], scaling=True, reflection=True).problem
+    data, start = prepare(problem, curvature_at_mode(problem, STRENGTH))
     rng = np.random.default_rng(0)
     position = {name: rng.normal(size=np.shape(value)) for name, value in start.items()}
     with jax.enable_x64(True):
-        point = jax.device_get(jax.jit(procrustes_coordinates.coordinates)(position, data, STRENGTH))
+        point = jax.device_get(jax.jit(MODEL.coordinates)(position, data, STRENGTH))
+        value, gradient = jax.device_get(jax.jit(jax.value_and_grad(MODEL.dual, 1))(*point[:2], data))
+        closed_form = np.asarray(jax.jit(MODEL.residual)(*point[:2], data))
         root_weights = np.sqrt(problem.design.weights)[..., None]
         x = root_weights * problem.design.points
         target = root_weights * point.parameters["scale"][:, None, None] * point.parameters["consensus"]
-        multiplier = x.mT @ target @ np.linalg.inv(point.latent) - x.mT @ x
-        gradient = np.asarray(jax.jit(jax.vmap(jax.grad(dual)))(multiplier, x, target))
-    np.testing.assert_allclose(multiplier, multiplier.mT, atol=1e-7)
+        printed = np.asarray(jax.jit(jax.vmap(dual))(point.latent, x, target)).sum()
+    assert value == pytest.approx(printed)
+    np.testing.assert_allclose(point.latent, point.latent.mT, atol=1e-7)
+    np.testing.assert_allclose(gradient, closed_form, atol=1e-7)
     np.testing.assert_allclose(gradient, point.residual, atol=1e-7)
     assert np.abs(gradient).max() > 0.01
 

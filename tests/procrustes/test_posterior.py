@@ -1,7 +1,9 @@
 import subprocess
 import sys
+from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.stats import ortho_group
@@ -9,6 +11,7 @@ from scipy.stats import ortho_group
 from benchmarks.procrustes.simulation import cell_weights, coverage, simulate
 from gbalign.exceptions import ConvergenceWarning
 from gbalign.procrustes import curvature as procrustes_curvature
+from gbalign.procrustes import model as procrustes_model
 from gbalign.procrustes.mode import (
     Consensus,
     Landmarks,
@@ -18,6 +21,8 @@ from gbalign.procrustes.mode import (
     nearest_orthogonal,
 )
 from gbalign.procrustes.posterior import resolve_bridge_strength
+from tests.engine.agreement import assert_agree, columns, disagreements, noise_around_the_mode
+from tests.procrustes.faults import drop_the_noise_jacobian
 
 VARIABLES = ("rotation", "scale", "shift", "noise_variance", "consensus")
 
@@ -69,6 +74,33 @@ def test_the_approximations_agree_with_nuts(cells, nuts, method):
     tree = cells.sample(method)
     assert tree.attrs["method"] == method
     assert_same_law(tree, nuts)
+
+
+def some_of_each(tree):
+    """Two entries of every variable but the noise, and those of a whole landmark."""
+    parts = [columns(tree, [name])[..., [1, -1]] for name in ("rotation", "scale", "shift")]
+    return np.concatenate([*parts, columns(tree, ["noise_variance", "consensus"])[..., :7]], axis=-1)
+
+
+def test_the_models_sampler_agrees_with_nuts_where_wrong_samplers_do_not(cells, nuts, monkeypatch):
+    own = some_of_each(cells.sample())
+    assert_agree(own, some_of_each(nuts))
+    assert "correlation" in disagreements(noise_around_the_mode(own), some_of_each(nuts))
+    drop_the_noise_jacobian(monkeypatch)
+    assert "mean" in disagreements(own, some_of_each(cells.sample("nuts")))
+
+
+def test_default_draws_follow_a_new_prior(cells, monkeypatch):
+    def log_prior(parameters, data):
+        return procrustes_model.log_prior(parameters, data) - 4 * jnp.log(parameters["noise_variance"])
+
+    before = cells.sample("auto", n_draws=1000, n_chains=1)
+    monkeypatch.setattr(procrustes_model, "MODEL", replace(procrustes_model.MODEL, log_prior=log_prior))
+    after = cells.sample("auto", n_draws=1000, n_chains=1)
+    assert after.attrs["method"] == "laplace"
+    # The precision is gamma, and this prior adds 4 to its shape.
+    old, new = (1 / draws_of(tree, "noise_variance") for tree in (before, after))
+    assert (new.mean() - old.mean()) * old.mean() / old.var() == pytest.approx(4, abs=1)
 
 
 def test_laplace_follows_nuts_where_the_kernel_lets_the_maps_stretch(cells):

@@ -1,11 +1,16 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from numpyro.diagnostics import split_gelman_rubin
+from scipy import stats
 
 from benchmarks.shapes.coverage import mean_coverage
 from benchmarks.shapes.simulation import COMPLETE_SETS, simulated
 from gbalign import ShapeAligner
 from gbalign.exceptions import DataWarning
+from gbalign.shapes import posterior
+from tests.engine.agreement import assert_agree, columns, disagreements, noise_around_the_mode
+from tests.procrustes.faults import drop_the_noise_jacobian
 
 
 @pytest.fixture(scope="module")
@@ -26,6 +31,36 @@ def test_draws_have_the_standard_error_of_the_average(specimens, method, scaling
     assert np.abs((draws.mean(["chain", "draw"]) - fitted.mean_shape_) / error).max() < 0.25
 
 
+def test_the_default_agrees_with_nuts_where_wrong_samplers_do_not(specimens, monkeypatch):
+    fitted = ShapeAligner().fit(specimens)
+    own, nuts = fitted.sample_posterior(), fitted.sample_posterior(method="nuts")
+    assert own.attrs["method"] == "laplace"
+    assert_agree(own, nuts)
+    assert "correlation" in disagreements(noise_around_the_mode(own), columns(nuts))
+    drop_the_noise_jacobian(monkeypatch)
+    assert "mean" in disagreements(own, fitted.sample_posterior(method="nuts"))
+
+
+@pytest.mark.parametrize(("width", "method"), [(1.0, "laplace"), (0.03, "nuts")])
+def test_default_draws_follow_a_prior_on_the_mean_shape(specimens, monkeypatch, width, method):
+    fitted = ShapeAligner().fit(specimens)
+    centre, error = fitted.mean_shape_[0, 0], fitted.tangent_coordinates()[:, 0].std(ddof=1) / np.sqrt(20)
+
+    def log_prior(parameters, data, declared=posterior.MODEL.log_prior):
+        return (
+            declared(parameters, data)
+            - (((parameters["mean_shape"][0, 0] - centre) / error - 1) / width) ** 2 / 2
+        )
+
+    monkeypatch.setattr(posterior, "MODEL", replace(posterior.MODEL, log_prior=log_prior))
+    tree = fitted.sample_posterior()
+    assert tree.attrs["method"] == method
+    grid = np.linspace(-5, 5, 5000)
+    weights = stats.t.pdf(grid, 19) * stats.norm.pdf(grid, 1, width)
+    exact = np.random.default_rng(0).choice(grid, (4, 5000), p=weights / weights.sum())
+    assert_agree((tree["posterior"]["mean_shape"].values[..., 0, 0] - centre) / error, exact, mean=0.05)
+
+
 @pytest.mark.parametrize("gaps", [0, 0.3])
 def test_intervals_for_the_mean_cover_under_correlated_variation(gaps):
     found = mean_coverage(simulated(12, 2, correlated=True), 25, 60, gaps=gaps)
@@ -38,11 +73,14 @@ def test_the_papers_isotropic_posterior_misses_the_main_mode_of_variation():
 
 
 @pytest.mark.parametrize("name", [*COMPLETE_SETS, "trilobites_missing"])
-def test_real_sets_give_finite_draws_about_their_mean(real_data, name):
+def test_real_sets_give_students_interval_along_their_main_mode(real_data, name):
     fitted = ShapeAligner().fit(np.load(real_data / "shapes" / f"{name}.npz")["landmarks"])
-    draws = fitted.sample_posterior(method="laplace")["posterior"]["mean_shape"].values
-    assert split_gelman_rubin(draws).max() < 1.01
-    np.testing.assert_allclose(draws.mean(axis=(0, 1)), fitted.mean_shape_, atol=0.002)
+    draws = fitted.sample_posterior()["posterior"]["mean_shape"].values
+    tangent = fitted.tangent_coordinates()
+    main = np.linalg.svd(tangent - tangent.mean(axis=0), full_matrices=False).Vh[0]
+    along = (draws - fitted.mean_shape_).reshape(-1, main.size) @ main
+    expected = stats.t(len(tangent) - 1, scale=stats.sem(tangent @ main))
+    assert stats.kstest(along, expected.cdf).statistic < 0.045
 
 
 def test_the_seed_decides_the_draws(specimens):
