@@ -66,26 +66,23 @@ def projected_step(w: Any, b: Any) -> Any:
     return w - onto_simplex(w - jax.grad(problems.portfolio_loss, 1)(b, w))
 
 
-def fluxes(b: Any) -> Any:
-    """HiGHS finds the active constraints. The vertex that they fix gives the implicit derivative."""
-
-    def active(b: np.ndarray) -> np.ndarray:
-        found = problems.best_fluxes(np.asarray(b)) if np.abs(b).max() < 50 else None
-        return (
-            np.argsort(found.slack)[:3].astype(np.int32) if found and found.success else np.zeros(3, np.int32)
-        )
-
-    rows = jax.pure_callback(active, jax.ShapeDtypeStruct((3,), jnp.int32), jax.lax.stop_gradient(b))
-    matrix = jnp.vstack([problems.STOICHIOMETRY, jnp.asarray(problems.FLUX_ROWS)[rows]])
-    return jnp.linalg.solve(matrix, jnp.append(jnp.zeros(3), problems.flux_limits(b)[rows]))
+def flux_conditions(x: Any, b: Any) -> Any:
+    """The programme's optimality conditions, with Fischer and Burmeister's function for complementarity."""
+    v, prices, multipliers = jnp.split(x, [6, 9])
+    slack = problems.flux_limits(b) - problems.FLUX_ROWS @ v
+    stationary = problems.FLUX_COST + prices @ problems.STOICHIOMETRY + multipliers @ problems.FLUX_ROWS
+    complementary = slack + multipliers - jnp.sqrt(slack**2 + multipliers**2 + 1e-6)
+    return jnp.concatenate([stationary, problems.STOICHIOMETRY @ v, complementary])
 
 
 def peer_solver(name: str) -> Callable[[Any], Any]:
+    """Every solve begins from the solution at the prior's mean."""
     if name == "flux balance":
-        return fluxes
-    residual = (
-        projected_step if name == "portfolio" else lambda z, b: jax.grad(problems.spring_energy, 1)(b, z)
-    )
+        best = problems.best_fluxes(np.zeros(3))
+        solve = newton(flux_conditions, np.r_[best.x, -best.eqlin.marginals, -best.ineqlin.marginals])
+        return lambda b: solve(b)[:6]
+    force = jax.grad(problems.spring_energy, 1)
+    residual = projected_step if name == "portfolio" else lambda z, b: force(b, z)
     return newton(residual, PROBLEMS[name].exact(np.zeros(3)))
 
 

@@ -3,11 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 from scipy.optimize import brentq
 from scipy.special import fdtri
-
-from gbalign.shapes.space import pose_directions
 
 
 class MeanError(NamedTuple):
@@ -36,22 +33,6 @@ def mean_error(residuals: np.ndarray, n_observed: np.ndarray) -> MeanError:
     freedom = np.maximum(n_observed - 1, 1)
     factor = (residuals - residuals.mean(axis=0)) * np.sqrt(n_observed / freedom)[:, None] / len(residuals)
     return MeanError(factor, freedom)
-
-
-def recoloured(
-    draws: np.ndarray, mean: np.ndarray, error: MeanError, rng: np.random.Generator, *, scaling: bool
-) -> np.ndarray:
-    """Turn draws (n_draws, n_landmarks, n_dims) that are isotropic about `mean` into draws of `error`."""
-    pose = pose_directions(mean, scaling=scaling)
-    white = (draws - mean).reshape(len(draws), -1)
-    white = white - white @ pose @ pose.T
-    white /= np.sqrt(np.sum(white**2) / (len(draws) * max(mean.size - pose.shape[1], 1))) or 1
-    _, spread, axes = np.linalg.svd(error.factor.reshape(len(error.factor), -1), full_matrices=False)
-    deviations = (white @ axes.T * spread @ axes).reshape(draws.shape)
-    # One quantile per draw serves every landmark, so that complete data give a multivariate t.
-    freedom, position = np.unique(error.degrees_of_freedom, return_inverse=True)
-    tails = np.sqrt(freedom / stats.chi2.ppf(rng.random((len(draws), 1)), freedom))
-    return mean + deviations * tails[:, position, None]
 
 
 def distance_interval(

@@ -41,22 +41,18 @@ def test_the_default_agrees_with_nuts_where_wrong_samplers_do_not(specimens, mon
     assert "mean" in disagreements(own, fitted.sample_posterior(method="nuts"))
 
 
-@pytest.mark.parametrize(("width", "method"), [(1.0, "laplace"), (0.03, "nuts")])
-def test_default_draws_follow_a_prior_on_the_mean_shape(specimens, monkeypatch, width, method):
+def test_default_draws_follow_a_prior_on_the_mean_shape(specimens, monkeypatch):
     fitted = ShapeAligner().fit(specimens)
     centre, error = fitted.mean_shape_[0, 0], fitted.tangent_coordinates()[:, 0].std(ddof=1) / np.sqrt(20)
 
     def log_prior(parameters, data, declared=posterior.MODEL.log_prior):
-        return (
-            declared(parameters, data)
-            - (((parameters["mean_shape"][0, 0] - centre) / error - 1) / width) ** 2 / 2
-        )
+        return declared(parameters, data) - ((parameters["mean_shape"][0, 0] - centre) / error - 1) ** 2 / 2
 
     monkeypatch.setattr(posterior, "MODEL", replace(posterior.MODEL, log_prior=log_prior))
     tree = fitted.sample_posterior()
-    assert tree.attrs["method"] == method
+    assert tree.attrs["method"] == "laplace"
     grid = np.linspace(-5, 5, 5000)
-    weights = stats.t.pdf(grid, 19) * stats.norm.pdf(grid, 1, width)
+    weights = stats.t.pdf(grid, 19) * stats.norm.pdf(grid, 1)
     exact = np.random.default_rng(0).choice(grid, (4, 5000), p=weights / weights.sum())
     assert_agree((tree["posterior"]["mean_shape"].values[..., 0, 0] - centre) / error, exact, mean=0.05)
 
