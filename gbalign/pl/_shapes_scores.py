@@ -104,7 +104,7 @@ def allometry(
     scatter = _Scatter(estimator, scores.to_numpy(), groups, ax)
     for points, colour in scatter.groups():
         if len(points) > 2 and np.ptp(points[:, 0]) > 1e-9:
-            line = np.polynomial.Polynomial.fit(*points.T, deg=1)
+            line = np.polynomial.Polynomial.fit(points[:, 0], points[:, 1], deg=1)
             scatter.ax.plot(*line.linspace(2), color=colour, linewidth=1.2)
     return scatter.finish("Log centroid size", "Shape (regression score)")
 
@@ -140,12 +140,14 @@ def outliers(estimator: ShapeAligner, groups: Any = None, *, ax: Axes | None = N
             ax.axhline(members[0, 2], color=colour, linestyle="--", linewidth=0.8)
     scatter.keys.append(Line2D([], [], label="limit", color="#555555", linestyle="--", linewidth=0.8))
     flagged = np.flatnonzero(table["outlier"])
-    ax.scatter(*points[flagged, :2].T, s=70, facecolors="none", edgecolors="black", linewidths=0.8)
+    ax.scatter(
+        points[flagged, 0], points[flagged, 1], s=70, facecolors="none", edgecolors="black", linewidths=0.8
+    )
     # Outliers often lie close together, so their names go in a column, with a line to each.
     for place, row in enumerate(flagged[np.argsort(points[flagged, 0])][:_MOST_NAMED]):
         ax.annotate(
             plain(table.index[row]),
-            points[row, :2],
+            (points[row, 0], points[row, 1]),
             (0.35, 0.97 - 0.05 * place),
             textcoords="axes fraction",
             fontsize="small",
@@ -168,7 +170,9 @@ class _Scatter:
         self._points, self._codes = points[shown], codes[shown]
         self._colours, self.ax = np.array([*palette(len(labels)), NO_GROUP]), axes_or_new(ax)
         size = np.clip(4000 / max(shown.sum(), 1), 3, 22)
-        self.ax.scatter(*self._points[:, :2].T, c=self._colours[self._codes], s=size, linewidths=0)
+        self.ax.scatter(
+            points[shown, 0], points[shown, 1], c=self._colours[self._codes], s=size, linewidths=0
+        )
         self.keys = []
         if groups is not None and len(labels) <= _MOST_KEYS:
             names = [*map(plain, labels), "no group"]

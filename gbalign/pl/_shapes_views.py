@@ -127,7 +127,7 @@ def views_of(analysis: ShapeAnalysis, links: Any, plane: str, ax: Any) -> Views:
         import matplotlib.pyplot as plt  # Callers with their own Figure never start a backend.
 
         ax = three_views(plt.figure(figsize=(9, 6.5), layout="constrained"))
-    if not np.iterable(ax):
+    if not np.ndim(ax):
         return Views([(axes_or_new(ax), [0, 1, 2] if solid else PLANES[plane])], pairs)
     if n_dims != 3 or np.size(ax) != 3:
         raise ValueError("ax must be one Axes or, for 3-D shapes, three for the xy, xz and yz views.")

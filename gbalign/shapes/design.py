@@ -45,8 +45,9 @@ def build_design(model: ShapeAligner, formula: str, data: Any, among: np.ndarray
     """The design of `formula`, for the aligned specimens `among` those given that have all its variables."""
     import formulaic
 
-    parsed, ids = _parsed(formula), model._sample.ids
+    ids = model._sample.ids
     table = _with_sizes(specimen_table(data, ids), model.centroid_size_)
+    parsed = _parsed(formula, table.columns)
     wanted = _variables(parsed, table)
     eligible = model._analysis.placed & among
     used = eligible & table[wanted].notna().all(axis=1).to_numpy()
@@ -62,8 +63,8 @@ def build_design(model: ShapeAligner, formula: str, data: Any, among: np.ndarray
     _check_width(parsed, table)
     try:
         with np.errstate(all="ignore"):
-            # R's users write factor(x) for C(x).
-            context = {"factor": formulaic.transforms.C}
+            # R's users expect these two.
+            context = {"factor": formulaic.transforms.C, "sqrt": np.sqrt}
             built = parsed.get_model_matrix(table, context=context, na_action="ignore", output="numpy")
         matrix = np.asarray(built, dtype=float)
     except (formulaic.errors.FormulaicError, TypeError, ValueError) as error:
@@ -111,13 +112,16 @@ def independent_columns(matrix: np.ndarray) -> np.ndarray:
     return independent
 
 
-def _parsed(formula: str) -> Any:
+def _parsed(formula: str, columns: pd.Index) -> Any:
     import formulaic
 
     if not isinstance(formula, str):
         raise ValueError(f"formula must be text, such as 'species * site'; got {type(formula).__name__}.")
+    terms = re.sub(r"^\s*(shapes?|coords|coordinates|[Yy])?\s*~", "", formula)
+    # In R a dot is part of a name, and in Python it would look up an attribute.
+    terms = re.sub(r"`[^`]*`|[^\W\d]\w*(?:\.\w+)+", lambda m: f"`{m[0]}`" if m[0] in columns else m[0], terms)
     try:
-        parsed = formulaic.Formula(re.sub(r"^\s*(shapes?|coords|coordinates|[Yy])?\s*~", "", formula))
+        parsed = formulaic.Formula(terms)
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         raise ValueError(f"Cannot read the formula {formula!r}. {_first_line(error)}") from error
     if not isinstance(parsed, formulaic.SimpleFormula):

@@ -1,5 +1,6 @@
 """Match a user's labels and tables to the fitted specimens."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +9,8 @@ import pandas as pd
 
 from gbalign._messages import listing, warn
 from gbalign.exceptions import DataWarning
+
+_ID_HEADING = re.compile(r"(?i:specimen|(?<![a-z])id(?![a-z]))|(?<=[a-z])I[Dd]$")
 
 
 def group_labels(groups: Any, ids: pd.Index) -> tuple[np.ndarray, list[Any]]:
@@ -41,13 +44,7 @@ def specimen_table(data: Any, ids: pd.Index) -> pd.DataFrame:
         )
     table = pd.DataFrame(data if isinstance(data, pd.DataFrame | pd.Series) else dict(data))
     if table.index.dtype.kind in "iu" and not _is_unnamed(ids):
-        # A spreadsheet that was read with no index_col has its IDs in a column.
-        wanted = _as_text(ids)
-        for _, column in table.items():
-            is_name = column.dtype.kind not in "iuf" or str(column.name).lower() in ("id", "specimen")
-            if is_name and column.is_unique and wanted.isin(_as_text(column)).mean() > 0.5:
-                table = table.set_axis(_as_text(column))
-                break
+        table = _indexed_by_id(table, _as_text(ids))
     table = _in_order_of(ids, table)
     if len(table) != len(ids):
         raise ValueError(
@@ -55,6 +52,25 @@ def specimen_table(data: Any, ids: pd.Index) -> pd.DataFrame:
             f"order, or index the rows by the specimens' IDs: {listing(ids, limit=3)}."
         )
     return table.reset_index(drop=True)
+
+
+def _indexed_by_id(table: pd.DataFrame, wanted: pd.Index) -> pd.DataFrame:
+    """A spreadsheet that was read with no index_col has its IDs in a column."""
+    doubtful = []
+    for name, column in table.items():
+        if not column.is_unique or (found := wanted.isin(known := _as_text(column))).mean() <= 0.5:
+            continue
+        if column.dtype.kind not in "iuf" or _ID_HEADING.search(str(name)):
+            return table.set_axis(known)
+        # Ranks and counts may hold the same numbers as the IDs.
+        doubtful += [name] * bool(found.all() and not wanted.equals(known))
+    if doubtful and not wanted.isin(_as_text(table.index)).all():
+        warn(
+            f"The column {doubtful[0]!r} may hold the specimens' IDs, in another order. It is not the index, "
+            "so the rows were matched by position. If it does, pass data.set_index of that column.",
+            DataWarning,
+        )
+    return table
 
 
 def _in_order_of(ids: pd.Index, rows: Any) -> Any:

@@ -12,7 +12,7 @@ from gbalign._messages import listing, warn
 from gbalign.exceptions import DataWarning
 from gbalign.shapes.design import Design, Term, beyond, build_design, independent_columns, span
 from gbalign.shapes.estimator import ShapeAligner, check_model
-from gbalign.shapes.labels import group_labels
+from gbalign.shapes.labels import group_labels, specimen_table
 from gbalign.shapes.permutation import compact, holm, shuffled_products, significance
 from gbalign.shapes.regression import Regression
 
@@ -79,6 +79,8 @@ def anova(
     regression = Regression(analysis, design.used, basis, design.cells)
     rows = compact(analysis.rows[design.used])
     total, error = _left_by(basis[:, :1], rows), _left_by(basis, rows)
+    if total < 1e-20 * len(rows) * np.sum(analysis.mean**2):
+        raise ValueError("The specimens all have the same shape, which leaves nothing to explain.")
 
     table = []
     for term in design.terms:
@@ -176,9 +178,9 @@ def pairwise(
     ----------
     model : ShapeAligner
         A fitted model.
-    groups : array-like of shape (n_specimens,), or DataFrame
+    groups : array-like of shape (n_specimens,), DataFrame or str
         A label for each specimen, matched as in :meth:`gbalign.ShapeAligner.compare_groups`. The columns
-        of a DataFrame are combined.
+        of a DataFrame are combined. Text names a column of `data`.
     covariates : str, optional
         A formula of what to hold equal between the groups, such as ``"log(centroid_size)"``.
     data, n_permutations, level, random_state
@@ -201,6 +203,11 @@ def pairwise(
     analysis = check_model(model)
     check_count("n_permutations", n_permutations, least=0)
     check_level(level)
+    if isinstance(groups, str):
+        data = specimen_table(data, model._sample.ids)
+        if groups not in data:
+            raise ValueError(f"groups names {groups!r}, and the columns of data are {listing(data.columns)}.")
+        groups, data = data[groups], data.set_axis(model._sample.ids)
     codes, labels = group_labels(groups, model._sample.ids)
     design = build_design(model, "1" if covariates is None else covariates, data, among=codes >= 0)
     present, codes = np.unique(codes[design.used], return_inverse=True)

@@ -30,7 +30,7 @@ def shuffled_products(
 
 def compact(rows: np.ndarray) -> np.ndarray:
     """Rows with the same inner products, in no more columns than there are rows."""
-    return np.linalg.qr(rows.T, mode="r").T if rows.shape[1] > len(rows) else rows
+    return np.transpose(np.linalg.qr(rows.T, mode="r")) if rows.shape[1] > len(rows) else rows
 
 
 def significance(statistics: np.ndarray) -> dict[str, float]:

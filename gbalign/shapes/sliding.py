@@ -32,7 +32,7 @@ class _Freedom(NamedTuple):
 
     def applied(self, shapes: np.ndarray, steps: np.ndarray) -> np.ndarray:
         slid = shapes.copy()
-        np.add.at(slid, (slice(None), self.moving), steps[..., None] * self.directions)
+        np.add.at(slid.swapaxes(0, 1), self.moving, (steps[..., None] * self.directions).swapaxes(0, 1))
         return slid
 
 

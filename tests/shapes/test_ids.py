@@ -26,8 +26,8 @@ OBJECTS = {"dates": pd.date_range("2020-01-01", periods=3), "paths": [Path(name)
 def test_ids_survive_saving_and_pickling(kind, tmp_path):
     fitted = ShapeAligner().fit(SPECIMENS, ids=(PLAIN | OBJECTS)[kind])
     ids = fitted.summary().index
-    pd.testing.assert_index_equal(pickle.loads(pickle.dumps(fitted)).summary().index, ids)
+    pd.testing.assert_index_equal(pickle.loads(pickle.dumps(fitted)).summary().index, ids, exact="equiv")
     fitted.save(tmp_path / "model")
     # A model file holds no objects, so it keeps their text, by which tables are matched too.
     expected = ids if kind in PLAIN else ids.map(str)
-    pd.testing.assert_index_equal(load(tmp_path / "model").summary().index, expected)
+    pd.testing.assert_index_equal(load(tmp_path / "model").summary().index, expected, exact="equiv")

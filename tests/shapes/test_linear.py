@@ -196,3 +196,26 @@ def test_bad_tables_and_groups_are_explained(study):
         shapes.pairwise(model, table["site"], covariates="site", data=table)
     with pytest.raises(ValueError, match="fitted ShapeAligner; got ndarray"):
         shapes.anova(model.transform(), "site", table)
+
+
+def test_ids_that_are_numbers_are_matched_by_their_heading_or_remarked(study):
+    model, table, _ = study
+    numbered = ShapeAligner().fit(model.impute(), ids=map(str, range(1, 31)))
+    expected = shapes.anova(model, "site", table)
+    for heading in ("Specimen_ID", "fishID", "id"):
+        shuffled = table.assign(**{heading: range(1, 31)})[::-1].reset_index(drop=True)
+        np.testing.assert_allclose(shapes.anova(numbered, "site", shuffled), expected)
+    with pytest.warns(DataWarning, match="'rank' may hold the specimens' IDs"):
+        np.testing.assert_allclose(
+            shapes.anova(numbered, "site", table.assign(rank=range(30, 0, -1))), expected
+        )
+
+
+def test_names_and_functions_of_r_are_understood(study):
+    model, table, _ = study
+    found = shapes.anova(model, "sqrt(body.mass)", {"body.mass": (table["age"] + 9) ** 2})
+    np.testing.assert_allclose(found, shapes.anova(model, "age", table), atol=1e-9)
+    by_name = shapes.pairwise(model, "site", covariates="age", data=table.assign(id=IDS)[::-1])
+    np.testing.assert_allclose(by_name, shapes.pairwise(model, table["site"], covariates="age", data=table))
+    with pytest.raises(ValueError, match="same shape"):
+        shapes.anova(ShapeAligner().fit(model.impute()[[0] * 30]), "site", table)
