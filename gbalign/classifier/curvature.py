@@ -59,7 +59,7 @@ class PooledCurvature(Curvature):
     Features and latent values are in single precision.
     """
 
-    tolerance = 3e-5
+    tolerance = 2e-4
 
     def __init__(self, features: np.ndarray, problem: Problem, n_kept: int) -> None:
         super().__init__(features.astype(np.float32))

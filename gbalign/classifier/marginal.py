@@ -21,11 +21,14 @@ _BANDWIDTH_STEP = 1.5
 # Falls in log density: past the first, mass is ignored; past the second, the search turns back.
 _NEGLIGIBLE = 7.0
 _HOPELESS = 12.0
+# How near a tried log bandwidth must be. The marginal is smooth on this scale, however sharp its peak.
+_BANDWIDTH_GAPS = (0.15, 0.3)
 _MAX_REFINEMENTS = 8
 _MAX_AMPLITUDES = 20
 _LEAST_STEP = 0.1
 # A wider posterior of log τ is too skewed for its peak to stand for its mean.
 _SKEWED_SPREAD = 0.4
+_SHARP_SPREAD = 0.15
 
 
 class Ridge(NamedTuple):
@@ -94,7 +97,7 @@ def trace_ridge(
         return Ridge(*np.array([(key, *found[key]) for key in sorted(found)]).T)
 
     def visit(log_bandwidth: float) -> float:
-        latent, guess, step, floor = None, 2.0, 1.5, -np.inf
+        latent, guess, step, floor, sharp = None, 2.0, 1.5, -np.inf, False
         if found:
             nearest = min(found, key=lambda key: abs(key - log_bandwidth))
             latent, (_, guess, spread) = latents[nearest], found[nearest]
@@ -103,10 +106,16 @@ def trace_ridge(
             if min(found) < log_bandwidth < max(found):
                 guess = float(ridge().log_amplitude(log_bandwidth, 0.0))
                 step = float(np.clip(1.5 * spread, _LEAST_STEP, 2.0))
+            else:
+                sharp = spread < _SHARP_SPREAD
         solver = Solver(problem, log_bandwidth, latent)
 
         def log_density(log_amplitude: float) -> float:
-            return solver.log_marginal(log_amplitude) + float(log_prior(log_amplitude, log_bandwidth))
+            prior = float(log_prior(log_amplitude, log_bandwidth))
+            # A long stride from a sharp peak mostly lands where there is no mass, and few digits matter.
+            if sharp and (value := solver.log_marginal(log_amplitude, rough=True) + prior) < floor:
+                return value
+            return solver.log_marginal(log_amplitude) + prior
 
         peak = _fit_peak(log_density, guess, step, floor)
         if peak[2] > _SKEWED_SPREAD and peak[0] > floor + _HOPELESS:
@@ -139,7 +148,7 @@ def _unresolved(ridge: Ridge) -> float | None:
     mean, spread = ridge.bandwidth_moments()
     for position in mean + spread * np.array([0.0, -2.0, 2.0, -1.0, 1.0]):
         inside = ridge.log_bandwidth[0] < position < ridge.log_bandwidth[-1]
-        if inside and np.abs(ridge.log_bandwidth - position).min() > np.clip(1.5 * spread, 0.02, 0.3):
+        if inside and np.abs(ridge.log_bandwidth - position).min() > np.clip(1.5 * spread, *_BANDWIDTH_GAPS):
             return float(position)
     return None
 

@@ -14,6 +14,8 @@ from gbalign.classifier.problem import Problem
 
 _STEPS_PER_FACTOR = 20
 _MAX_FACTORS = 50
+# The Newton decrement that a rough solve may leave.
+_ROUGH = 0.1
 # A step may raise h by this many tolerances, which may be only rounding.
 _SLACK = 30
 
@@ -37,14 +39,14 @@ class Solver:
         self.latent = np.zeros(problem.targets.shape) if latent is None else latent
         self.factors: list[np.ndarray] = []
 
-    def solve(self, log_amplitude: float) -> None:
-        """Minimise h. A factorisation costs dozens of gradients, so the old one serves as long as it can."""
+    def solve(self, log_amplitude: float, *, rough: bool = False) -> None:
+        """Minimise h. A factorisation costs many gradients, so the old one serves as long as it can."""
         rank = self.features.shape[1]
         self.variances = prior_variances(np.exp(log_amplitude), rank, self.problem.intercept)
         if not self.factors:
             self._newton_step()
         for _ in range(_MAX_FACTORS):
-            if self._conjugate_gradients():
+            if self._conjugate_gradients(_ROUGH if rough else self.curvature.tolerance):
                 return
             self.factorise()
         raise np.linalg.LinAlgError("The search for the latent values did not converge.")
@@ -53,9 +55,9 @@ class Solver:
         """Make `factors` those of the curvature at `latent`."""
         self.factors = self.curvature.factors(self.variances, self.problem.precisions(self.latent))
 
-    def log_marginal(self, log_amplitude: float) -> float:
+    def log_marginal(self, log_amplitude: float, *, rough: bool = False) -> float:
         """The log likelihood of (τ, b) with the latent values integrated out, in the limit of large λ."""
-        self.solve(log_amplitude)
+        self.solve(log_amplitude, rough=rough)
         self.factorise()
         problem = self.problem
         value = (problem.volume_power - 1) * self.curvature.log_determinant(self.factors, self.variances)
@@ -73,9 +75,8 @@ class Solver:
         overshot = self._losses(self.coefficients, self.latent) > np.log(2) * problem.weights.sum()
         self.coefficients[overshot] = self.latent[overshot] = 0
 
-    def _conjugate_gradients(self) -> bool:
+    def _conjugate_gradients(self, tolerance: float) -> bool:
         """Take steps preconditioned by `factors`, and say whether they reached the optimum."""
-        tolerance = self.curvature.tolerance
         self.losses = self._losses(self.coefficients, self.latent)
         direction = last_gradient = np.zeros_like(self.coefficients)
         last_decrement = np.full(len(direction), np.inf)
@@ -100,7 +101,7 @@ class Solver:
                 coefficients = self.coefficients + step[:, None] * direction
                 latent = self.latent + self._like_features(step)[:, None] * change
                 losses = self._losses(coefficients, latent)
-                worse = losses > self.losses * (1 + 1e-12) + _SLACK * tolerance
+                worse = losses > self.losses * (1 + 1e-12) + _SLACK * self.curvature.tolerance
                 if not worse.any():
                     break
                 step[worse] /= 2
