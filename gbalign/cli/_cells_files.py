@@ -142,7 +142,7 @@ class Study(NamedTuple):
 
         from gbalign.io.cells import batches
         from gbalign.io.cells.joining import join
-        from gbalign.io.cells.metadata import add_metadata, metadata_columns
+        from gbalign.io.cells.metadata import Metadata
         from gbalign.io.cells.reading import sample_names
         from gbalign.io.cells.tables import TableOptions, are_components, are_gene_counts
 
@@ -153,13 +153,13 @@ class Study(NamedTuple):
         tables = all(found.format == "table" for found in inputs)
         if arguments.features and not any(found.format == "table" for found in inputs):
             raise ValueError("--features chooses the columns of a table, and no input is one. Use --use-rep.")
-        coming = [] if arguments.metadata is None else metadata_columns(arguments.metadata, options)
+        metadata = arguments.metadata and Metadata.read(arguments.metadata, options)
         samples = {
             name: found.read(options) for name, found in zip(sample_names(inputs), inputs, strict=True)
         }
         first = next(iter(samples.values()))
         embedding = tables and first.n_vars <= _MOST_FEATURES and not are_gene_counts(first.X)
-        keys, columns = [key for key in batch_keys if key not in coming[1:]], []
+        keys, columns = [key for key in batch_keys if not metadata or key not in metadata.headings[1:]], []
         if len(samples) > 1:
             if arguments.batch_key is not None:
                 batches.check_columns(samples, keys)
@@ -172,8 +172,8 @@ class Study(NamedTuple):
             adata = first
             if inputs[0].format.startswith("10x"):
                 columns = batches.name_by_library(adata, keys, *samples)
-        if arguments.metadata is not None:
-            columns += add_metadata(adata.obs, arguments.metadata, options)
+        if metadata:
+            columns += metadata.add_to(adata.obs)
         _describe(adata, len(samples), tables)
         if embedding and use_rep != "X" and are_components(adata.var_names):
             use_rep, values, obs = use_rep or "X_pca", adata.X, adata.obs

@@ -1,6 +1,7 @@
 """Pictures of fitted models. Each function takes ``ax``, returns the Axes and never calls ``show``."""
 
 from gbalign.pl._cells import embedding
+from gbalign.pl._cells_effects import condition_effect
 from gbalign.pl._classifier import probability_curve
 from gbalign.pl._engine import autocorrelation, trace
 from gbalign.pl._flow import network
@@ -12,6 +13,7 @@ __all__ = [
     "allometry",
     "autocorrelation",
     "deformation_grid",
+    "condition_effect",
     "embedding",
     "morphospace",
     "network",

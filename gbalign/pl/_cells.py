@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import to_rgba_array
+from matplotlib.colors import is_color_like, to_rgba_array
 from matplotlib.lines import Line2D
 from scipy.sparse import issparse
 
@@ -14,9 +14,9 @@ from gbalign._annotated import is_anndata, obs_column, representation
 from gbalign._checks import check_count
 from gbalign.cells.inputs.checks import MAX_DIMS, check_finite
 from gbalign.cells.sketch import read_rows
+from gbalign.io._palette import MISSING_COLOUR
 from gbalign.pl._style import axes_or_new, palette, plain
 
-_MISSING = "#c8c8c8"
 _LEGEND_ROWS, _LEGEND_LIMIT = 16, 48
 _LEGEND_ROOM = 1.5  # inches that a figure of the usual size can spare
 _NAME_LIMIT = 60
@@ -39,9 +39,10 @@ def embedding(
         The cells. More than two dimensions are shown by their first two principal components.
     color : str or array of shape (n_cells,), optional
         An ``obs`` column, or a value for each cell. Floats, such as the uncertainty, get a colour bar, as
-        do integers with many values. Anything else gets a legend.
+        do integers with many values. Anything else gets a legend, with scanpy's colours if ``uns`` has them.
     basis : str, default="X_gbalign"
-        The ``obsm`` key to draw, such as ``"X_pca"`` for the cells before integration, or ``"X_umap"``.
+        The ``obsm`` key to draw, such as ``"X_pca"`` for the cells before integration, or ``"umap"``.
+        As in scanpy, ``X_`` may be left out.
     title : str, optional
         By default, the column's name.
     max_cells : int, default=100_000
@@ -56,12 +57,16 @@ def embedding(
     >>> gbalign.pl.embedding(adata, "batch", basis="X_pca").get_title()
     'batch'
     """
+    stored: dict[Any, Any] = {}
     if isinstance(color, str):
         if not is_anndata(data):
             raise ValueError(
                 "color names an obs column, which needs an AnnData. Pass a value for each cell instead."
             )
-        color, title = obs_column(data, color, "color"), color if title is None else title
+        key, color = color, obs_column(data, color, "color")
+        title, stored = key if title is None else title, _stored_colours(color, data.uns.get(f"{key}_colors"))
+    if is_anndata(data) and basis not in data.obsm:
+        basis = next((key for key in (f"X_{basis}", basis.removeprefix("X_")) if key in data.obsm), basis)
     points = representation(data, basis, "basis") if is_anndata(data) else data
     if not hasattr(points, "chunks"):
         points = points.toarray() if issparse(points) and points.shape[-1] <= MAX_DIMS else points
@@ -99,12 +104,12 @@ def embedding(
         # A few outliers would take the whole colour scale.
         top = np.quantile(numbers.compressed(), 0.99) if numbers.count() else None
         top = top if top is not None and top > numbers.min() else None
-        cmap = colormaps["viridis"].with_extremes(bad=_MISSING)
+        cmap = colormaps["viridis"].with_extremes(bad=MISSING_COLOUR)
         dots = ax.scatter(x, y, c=numbers, vmax=top, cmap=cmap, plotnonfinite=True, **style)
         ax.figure.colorbar(dots, ax=ax, extend="max", shrink=0.8)
     else:
         codes, names = pd.factorize(values, sort=True)
-        colours = to_rgba_array([*palette(len(names)), _MISSING])
+        colours = to_rgba_array([*map(stored.get, names, palette(len(names))), MISSING_COLOUR])
         ax.scatter(x, y, c=colours[codes[rows]], **style)
         _legend(ax, [*names, *["(missing)"] * bool((codes < 0).any())], colours)
         if own_figure:
@@ -120,7 +125,15 @@ def make_room_for_legends(column: list[Axes], spare: float) -> None:
     figure.set_figwidth(figure.get_figwidth() + max([spare, *widths]) - spare)
 
 
-def _shortened(name: str) -> str:
+def _stored_colours(values: pd.Series, colours: Any) -> dict[Any, Any]:
+    """The colour of each category, if scanpy recorded one for all."""
+    categories = values.cat.categories if isinstance(values.dtype, pd.CategoricalDtype) else []
+    if not np.iterable(colours) or len(colours) < len(categories) or not all(map(is_color_like, colours)):
+        return {}
+    return dict(zip(categories, colours, strict=False))
+
+
+def shortened(name: str) -> str:
     """Names of samples differ at either end."""
     half = _NAME_LIMIT // 2
     return name if len(name) <= _NAME_LIMIT else f"{name[:half]}…{name[1 - half :]}"
@@ -136,7 +149,7 @@ def _legend(ax: Axes, names: list[Any], colours: np.ndarray) -> None:
     shown = names[:_LEGEND_LIMIT]
     ax.legend(
         [Line2D([], [], marker="o", linestyle="", color=colour) for colour in colours[: len(shown)]],
-        [plain(_shortened(str(name))) for name in shown],
+        [plain(shortened(str(name))) for name in shown],
         title=f"{len(shown)} of {len(names)}" if len(names) > len(shown) else None,
         ncols=-(-len(shown) // _LEGEND_ROWS),
         loc="center left",

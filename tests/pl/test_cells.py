@@ -34,6 +34,33 @@ def test_each_cell_has_the_colour_of_its_name_in_the_legend():
     assert sorted(rows) == list(range(200)) != list(rows)
 
 
+def test_scanpys_basis_and_colours_are_understood(cells):
+    cells.obsm["X_umap"] = np.column_stack([cells.obs["batch"].cat.codes, np.zeros(450)])
+    cells.uns["batch_colors"] = np.array(["#000000", "#ff0000", "#ffff00"])
+    (dots,) = draw(cells[cells.obs["batch"] != "batch 0"], "batch", basis="umap").collections
+    assert_array_equal(dots.get_facecolors()[:, :3].sum(axis=1), dots.get_offsets()[:, 0])
+
+
+def test_condition_effects_are_drawn_with_the_largest_on_top():
+    effects = pd.DataFrame(
+        {
+            "distance": [1, 3, np.nan],
+            "lower": [0, 2, np.nan],
+            "upper": [1.5, 5, np.nan],
+            "probability": [0.4, 0.999, np.nan],
+        },
+        index=["B", "$Mono", "rare"],
+    )
+    ax = pl.condition_effect(effects, ax=Figure().subplots())
+    ax.figure.draw_without_rendering()
+    assert [label.get_text() for label in ax.get_yticklabels()] == [r"\$Mono", "B", "rare"]
+    assert ax.yaxis_inverted()
+    assert_array_equal(ax.collections[0].get_segments()[:2], [[[2, 0], [5, 0]], [[0, 1], [1.5, 1]]])
+    assert [label.get_text() for label in ax.child_axes[0].get_yticklabels()] == ["> 0.99", "0.40", "unknown"]
+    with pytest.raises(ValueError, match="condition_effect"):
+        pl.condition_effect(effects[["distance"]])
+
+
 def test_more_dimensions_are_shown_by_their_principal_components(cells):
     ax = draw(cells, "batch", basis="X_pca")
     expected = PCA(2).fit_transform(cells.obsm["X_pca"])

@@ -10,7 +10,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -70,13 +71,13 @@ class MaybeCompressed(TextFile):
 def read_cell_table(path: Path, options: TableOptions) -> AnnData:
     """The table's features as ``X``, and its other columns as ``obs``."""
     file = MaybeCompressed(path, encoding=options.encoding, decimal=options.decimal)
-    columns, values, text = _read_quickly(file, options) or _read_carefully(file, options)
+    columns, values, text, lines = _read_quickly(file, options) or _read_carefully(file, options)
     obs = pd.DataFrame(index=pd.RangeIndex(1, len(values) + 1).astype(str).astype(object))
     if columns.names is not None:
         obs.index = pd.Index(text[columns.names], dtype=object)
     for column in columns.others:
         heading = columns.headings[column]
-        obs[heading] = typed_column(file, heading, text[column], options)
+        obs[heading] = typed_column(file, heading, text[column], lines, options)
     features = pd.DataFrame(index=pd.Index([columns.headings[at] for at in columns.features], dtype=object))
     warn_of(file.doubts)
     if all(map(_BARCODE.search, features.index)):
@@ -106,21 +107,36 @@ def are_components(headings: pd.Index) -> bool:
     return bool(numbers[0] <= 1 and np.all(np.diff(numbers) == 1))
 
 
-def typed_column(file: TextFile, heading: str, cells: Sequence[str], options: TableOptions) -> pd.Series:
+def typed_column(
+    file: TextFile, heading: str, cells: Sequence[str], lines: Sequence[int], options: TableOptions
+) -> Any:
     """A column as numbers if it holds nothing else, and otherwise as categories."""
-    column = pd.Categorical(cells, pd.Index(sorted(set(cells) - set(_MISSING)), dtype=object))
-    tokens = list(column.categories)
-    # "01" and "1" may be two samples.
-    as_written = heading in options.text_columns or any(re.match(r"0\d", token) for token in tokens)
-    if (as_written and heading not in options.number_columns) or not all(map(is_value, tokens)):
+    first_lines = dict(zip(cells[::-1], lines[::-1], strict=True))
+    tokens = sorted(first_lines.keys() - set(_MISSING))
+    categories = pd.Index(tokens, dtype=object)
+    column = pd.Categorical.from_codes(categories.get_indexer(cells), categories)
+    if heading in options.text_columns:
+        spellings: dict[str, str] = {}
+        for token in tokens:
+            if (
+                other := spellings.setdefault(normalize("NFKC", token).casefold().rstrip("."), token)
+            ) != token:
+                file.doubt(first_lines[token], f"{shown(token)} and {shown(other)} are taken as different.")
         return column
-    numbers = np.append(parse_numbers(file, tokens, np.ones(len(tokens), int)), np.nan)[column.codes]
-    return numbers.astype(int) if np.all((numbers % 1 == 0) & (np.abs(numbers) < 2**53)) else numbers
+    # "01" and "1" may be two samples.
+    is_text = not all(map(is_value, tokens)) or any(re.match(r"0\d", token) for token in tokens)
+    if is_text and heading not in options.number_columns:
+        return column
+    numbers = parse_numbers(file, tokens, [first_lines[token] for token in tokens], infinite=True)
+    numbers = np.append(numbers, np.nan)[column.codes]
+    return (
+        numbers.astype(int) if np.all((numbers == numbers.round()) & (np.abs(numbers) < 2**53)) else numbers
+    )
 
 
-def headings_of(header: Row, options: TableOptions) -> list[str]:
+def headings_of(table: Table, options: TableOptions) -> list[str]:
     """The header's cells, with those that the user named spelled as the user did."""
-    headings = [unguard(cell) for cell in header.cells]
+    headings = [unguard(cell) for cell in table.header.cells] if table.header else []
     for key in (*options.text_columns, *options.number_columns):
         alike = [at for at, heading in enumerate(headings) if column_key(heading) == column_key(key)]
         if key not in headings and len(alike) == 1:
@@ -128,7 +144,7 @@ def headings_of(header: Row, options: TableOptions) -> list[str]:
     return headings
 
 
-_Read = tuple[_Columns, np.ndarray, dict[int, list[str]]]
+_Read = tuple[_Columns, np.ndarray, dict[int, list[str]], Sequence[int]]  # and each row's line
 
 
 def _read_carefully(file: TextFile, options: TableOptions) -> _Read:
@@ -144,13 +160,13 @@ def _read_quickly(file: TextFile, options: TableOptions) -> _Read | None:
     head.text, head.doubts = line_ends[0], []
     with suppress(ValueError):
         table = _split(head, options)
-        columns, first, text = _contents(table, options)
+        columns, first, text, (start, *_) = _contents(table, options)
         commas = any("," in row.cells[at] for row in table.rows for at in columns.features)
         body = pd.read_csv(
             io.BytesIO(file.text.encode()),
             sep=r"\s+" if table.separator == " " else table.separator,
             header=None,
-            skiprows=table.rows[0].line - 1,
+            skiprows=start - 1,
             dtype=dict.fromkeys(text, object) | dict.fromkeys(columns.features, np.float64),
             decimal="," if commas else ".",
             float_precision="round_trip",
@@ -161,7 +177,8 @@ def _read_quickly(file: TextFile, options: TableOptions) -> _Read | None:
         unused = body.drop(columns=[*columns.features, *text])
         same = np.array_equal(values[: len(first)], first) and not unused.to_numpy().any()
         if same and np.isfinite(values).all():
-            return columns, values, {at: [unguard(cell.strip()) for cell in body[at]] for at in text}
+            text = {at: [unguard(cell.strip()) for cell in body[at]] for at in text}
+            return columns, values, text, range(start, start + len(values))
     return None
 
 
@@ -202,12 +219,12 @@ def _contents(table: Table, options: TableOptions) -> _Read:
             "column out with --features.",
         )
     kept = [*columns.others, *([] if columns.names is None else [columns.names])]
-    return columns, values, {at: table.text(at) for at in kept}
+    return columns, values, {at: table.text(at) for at in kept}, [row.line for row in table.rows]
 
 
 def _columns(table: Table, options: TableOptions) -> _Columns:
     assert table.header is not None
-    given, line = headings_of(table.header, options), table.header.line
+    given, line = headings_of(table, options), table.header.line
     head = Table(table.file, table.separator, table.header, table.rows[:_HEAD])
     used = [at for at, heading in enumerate(given) if heading or any(table.text(at))]
     headings = [heading or f"V{used.index(at) + 1}" if at in used else "" for at, heading in enumerate(given)]

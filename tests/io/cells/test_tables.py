@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 
 from gbalign.exceptions import DataWarning, FileFormatError
 from gbalign.io.cells import tables
-from gbalign.io.cells.metadata import add_metadata
+from gbalign.io.cells.metadata import Metadata
 from gbalign.io.cells.tables import TableOptions, read_cell_table
 
 OPTIONS = TableOptions(text_columns=["batch"])
@@ -75,6 +75,11 @@ def test_a_cytometers_bookkeeping_is_no_marker(tmp_path):
         read(tmp_path, text, TableOptions(features=["CD8"]))
 
 
+def test_a_batch_that_is_spelled_in_two_ways_is_noticed(tmp_path):
+    with pytest.warns(DataWarning, match="'run' and 'Run' are taken as different"):
+        read(tmp_path, "batch,CD3,CD4\nrun,0.1,0.2\nRun,0.3,0.4\n")
+
+
 def test_raw_intensities_are_noticed(tmp_path):
     logs = pd.DataFrame(np.random.default_rng(0).normal(5, 2, (900, 3)), columns=["CD3", "CD4", "CD8"])
     read(tmp_path, (logs * 400).to_csv())
@@ -107,17 +112,18 @@ def test_a_slip_is_reported_with_its_line(tmp_path, row, value, message):
 def test_metadata_joins_by_sample_or_by_cell(tmp_path):
     obs, path = pd.DataFrame({"batch": ["s2", "s1", "s2"]}, index=["a", "b", "c"]), tmp_path / "table.csv"
     path.write_text("sample;arm;age\ns1;drug;61,5\ns2;control;40\ns3;drug;1\n")
-    assert add_metadata(obs, path, OPTIONS) == ["arm", "age"]
-    path.write_text('"","type"\n"c","B"\n"b",NA\n"a","T"\n')
-    add_metadata(obs, path, OPTIONS)
+    assert Metadata.read(path, OPTIONS).add_to(obs) == ["arm", "age"]
+    path.write_text('"type","cell"\n"B","c"\nNA,"b"\n"T","a"\n')
+    Metadata.read(path, OPTIONS).add_to(obs)
     assert obs["arm"].tolist() == ["control", "drug", "control"]
     assert obs["age"].tolist() == [40, 61.5, 40]
     assert obs["type"].tolist() == ["T", np.nan, "B"]
     for text, message in [
         ("sample,site\ns1,x\n", "no row for 's2'"),
         ("sample,site\ns1,x\ns2,x\ns1,y\n", "line 4: 's1' has a row already"),
+        ("about,about\nsample,site\ns1,x\ns2,x\n", "line 1: Two columns"),
         ("sample,arm\ns1,x\ns2,y\n", "column 'arm' with other values"),
     ]:
         path.write_text(text)
         with pytest.raises(ValueError, match=message):
-            add_metadata(obs, path, OPTIONS)
+            Metadata.read(path, OPTIONS).add_to(obs)
