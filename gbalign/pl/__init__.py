@@ -12,8 +12,8 @@ from gbalign.pl._shapes_scores import allometry, morphospace, outliers
 __all__ = [
     "allometry",
     "autocorrelation",
-    "deformation_grid",
     "condition_effect",
+    "deformation_grid",
     "embedding",
     "morphospace",
     "network",
