@@ -32,26 +32,26 @@ def bridged(data: Simulation, n_chains: int = 1, **options: Any) -> xr.Dataset:
 
 def gibbs_no_kernel(data: Simulation) -> xr.Dataset:
     """The Gibbs posterior with λ = 0, in which a flow need only fit within the capacities."""
-    limit, unit, _ = standardised(data.graph, data.flows, routing="uniform")
+    limit, unit, *_ = standardised(data.graph, data.flows, routing="uniform")
     chain, capacity = Chain(limit, limit.no_cut(), np.random.default_rng(0)), []
     for _ in range(2200):
         chain.move_flow()
         chain.move_noise()
-        capacity.append(limit.draw_capacity(chain.flow, chain.cut.edges, chain.noise, chain.rng))
+        capacity.append(limit.draw_capacity(chain.flow, chain.cut.edges, chain.belief, chain.rng))
     return checked(unit * np.array(capacity)[None, 200:])
 
 
 def gibbs_loss(data: Simulation) -> xr.Dataset:
     """The Gibbs posterior with the kernel exp(−λh). It has one mode, so NUTS will do."""
-    limit, unit, _ = standardised(data.graph, data.flows, routing="uniform")
-    problem = Problem.of(limit.network, limit.data)
+    standard = standardised(data.graph, data.flows, routing="uniform")
+    limit, problem = standard.limit, Problem.of(standard)
     flow = limit.central_flow(limit.network.usable)
     start = route(flow, Noise(limit.variance, -1.5, 0.5), problem.routes)
     start["log_slack"] = np.log(np.maximum(limit.data.design - flow, 0.2))
     size = {"n_chains": 1, "n_warmup": 300, "n_draws": 700, "target_accept": 0.8, "max_tree_depth": 7}
     options = {"bridge_strength": 200.0, "kernel": "loss", "inverse_mass_matrix": "diagonal", "check": False}
     tree = engine.sample(model(1000.0), problem, start=start, **size, **options)
-    return checked(unit * tree["posterior"]["capacity"].to_numpy())
+    return checked(tree["posterior"]["capacity"].to_numpy())
 
 
 def checked(capacity: np.ndarray) -> xr.Dataset:

@@ -9,18 +9,19 @@ import numpy as np
 from benchmarks.flow.simulation import paper_network, simulate, standardised
 from benchmarks.harness import print_table, timed
 from gbalign import MaxFlowCapacityEstimator, engine
-from gbalign.flow.limit import Cut, Limit
-from gbalign.flow.model import Problem, model
+from gbalign.flow.limit import Cut
+from gbalign.flow.model import Problem, model, near_barrier
+from gbalign.flow.problem import Standardised
 from gbalign.flow.sampler import sample_cuts
-from gbalign.flow.within import near_barrier
 
 
-def jumping(limit: Limit, starts: list[Cut]) -> np.ndarray:
-    return sample_cuts(limit, 500, 4, np.random.default_rng(0), starts)[0].capacity
+def jumping(standard: Standardised, starts: list[Cut]) -> np.ndarray:
+    return sample_cuts(standard.limit, 500, 4, np.random.default_rng(0), starts)[0].capacity
 
 
-def nuts(limit: Limit, starts: list[Cut], mass: str) -> np.ndarray:
+def nuts(standard: Standardised, starts: list[Cut], mass: str) -> np.ndarray:
     """NumPyro's NUTS on the printed variables, at t = 1000 and λ = 200."""
+    limit = standard.limit
     noise = {"variance": limit.variance, "log_multiple": np.log(0.2), "blend": 0.5}
     points = [
         ({"capacity": flow + slack, **noise}, flow)
@@ -28,7 +29,7 @@ def nuts(limit: Limit, starts: list[Cut], mass: str) -> np.ndarray:
     ]
     tree = engine.sample(
         model(1000.0),
-        Problem.of(limit.network, limit.data),
+        Problem.of(standard),
         start=points,
         bridge_strength=200.0,
         straighten=False,
@@ -44,18 +45,21 @@ def nuts(limit: Limit, starts: list[Cut], mass: str) -> np.ndarray:
 def main() -> None:
     data = simulate(paper_network(), 0)
     fit_seconds = timed(lambda: MaxFlowCapacityEstimator(data.graph).fit(data.flows))[1]
-    default, uniform = (standardised(data.graph, data.flows, routing=name)[0] for name in ("auto", "uniform"))
-    visits = Counter(map(bytes, np.vstack(sample_cuts(default, 500, 1, np.random.default_rng(1))[0].on_cut)))
+    default = standardised(data.graph, data.flows)
+    uniform = standardised(data.graph, data.flows, barrier_strength=1000.0)
+    visits = Counter(
+        map(bytes, np.vstack(sample_cuts(default.limit, 500, 1, np.random.default_rng(1))[0].on_cut))
+    )
     keys = [key for key, _ in visits.most_common(4)]
-    samplers: dict[str, tuple[Limit, Any]] = {
+    samplers: dict[str, tuple[Standardised, Any]] = {
         "plain NUTS": (uniform, partial(nuts, mass="diagonal")),
         "NUTS, the paper's mass matrix": (uniform, partial(nuts, mass="projection")),
         'cuts, routing="uniform"': (uniform, jumping),
         "cuts, default": (default, jumping),
     }
     rows: list[dict[str, Any]] = []
-    for name, (limit, sampler) in samplers.items():
-        capacity, seconds = timed(partial(sampler, limit, [limit.cut(key) for key in keys]))
+    for name, (standard, sampler) in samplers.items():
+        capacity, seconds = timed(partial(sampler, standard, [standard.limit.cut(key) for key in keys]))
         worst = engine.diagnose(engine.posterior_tree({"capacity": capacity}, method=name, check=False)).iloc[
             0
         ]

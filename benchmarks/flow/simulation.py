@@ -55,6 +55,18 @@ def random_network(seed: int) -> nx.DiGraph:
     return _with_capacities(graph, rng.uniform(2, 10, graph.number_of_edges()).tolist())
 
 
+def grid_network(seed: int) -> nx.DiGraph:
+    """Four rows of five nodes, with two-way links of capacity 4 to 10, crossed from left to right."""
+    rng = np.random.default_rng([seed, 2])
+    graph = nx.convert_node_labels_to_integers(nx.grid_2d_graph(4, 5).to_directed())
+    graph = _with_capacities(graph, rng.uniform(4, 10, graph.number_of_edges()).tolist())
+    for first in range(0, 20, 5):
+        graph.add_edge(20, first, capacity=rng.uniform(10, 14))
+        graph.add_edge(first + 4, 21, capacity=rng.uniform(10, 14))
+    graph.graph.update(source=20, sink=21)
+    return graph
+
+
 def road_network(name: str) -> nx.DiGraph:
     """One of `ROADS`, from node 1 to its sink."""
     stem, sink = ROADS[name]
@@ -87,13 +99,17 @@ def simulate(
     source, sink = graph.graph["source"], graph.graph["sink"]
     capacity = capacities(graph) * rng.lognormal(0, vary, graph.number_of_edges())
     step = np.median(capacity) * 1e-9  # networkx is exact only on integers
-    whole = _with_capacities(graph, [round(value / step) for value in capacity])
+    first_thru = graph.graph.get("first_thru_node", 0)
+    through = (
+        np.array([tail >= first_thru or tail == source for tail, _ in graph.edges]) if first_thru else True
+    )
+    whole = _with_capacities(graph, [round(value / step) for value in capacity * through])
     total, flows = nx.maximum_flow(whole, source, sink)
     side = nx.minimum_cut(whole, source, sink)[1][0]
     flow = step * np.array([flows[tail][head] for tail, head in graph.edges], dtype=float)
     if spread:
         net = nx.incidence_matrix(graph, oriented=True)
-        bounds = np.c_[np.zeros_like(capacity), capacity]
+        bounds = np.c_[np.zeros_like(capacity), capacity * through]
         gain = (
             step * total * (1 - 1e-7) * np.array([int(node == sink) - int(node == source) for node in graph])
         )
@@ -101,7 +117,7 @@ def simulate(
         flow = np.mean([linprog(cost, A_eq=net, b_eq=gain, bounds=bounds).x for cost in costs], axis=0)
     design = np.abs(capacity + design_error * rng.standard_normal(len(capacity)))
     measured = flow + flow_error * rng.standard_normal((n_observations, len(flow)))
-    on_cut = np.array([tail in side and head not in side for tail, head in graph.edges])
+    on_cut = np.array([tail in side and head not in side for tail, head in graph.edges]) & through
     return Simulation(_with_capacities(graph, design.tolist()), measured, capacity, flow, design, on_cut)
 
 
@@ -111,8 +127,8 @@ def _with_capacities(graph: nx.DiGraph, values: list[Any]) -> nx.DiGraph:
     return copy
 
 
-def standardised(graph: nx.DiGraph, flows: np.ndarray, **options: Any) -> Standardised:
+def standardised(graph: Any, flows: np.ndarray, **options: Any) -> Standardised:
     """The unit-free problem that an estimator with these options would sample."""
-    edges = read_edges(graph, None, None)
+    edges = read_edges(graph, options.get("source"), options.get("sink"))
     settings = Settings.of(MaxFlowCapacityEstimator(**options).get_params(), edges)
     return standardise(edges, Moments.of(flows), settings)

@@ -9,6 +9,7 @@ from scipy import stats
 from gbalign._messages import listing, warn
 from gbalign.exceptions import DataWarning
 from gbalign.flow.graph import Edges
+from gbalign.flow.load import Peak
 from gbalign.flow.measurements import Moments
 from gbalign.flow.problem import Standardised
 
@@ -21,7 +22,7 @@ def warn_of_contradictions(
     edges: Edges, flows: np.ndarray, problem: Standardised, flow: np.ndarray, bottleneck: np.ndarray
 ) -> None:
     """Give one DataWarning that lists what is wrong with `flows`, from the means of flow and bottleneck."""
-    moments, (limit, unit, _) = Moments.of(flows), problem
+    moments, limit, unit = Moments.of(flows), problem.limit, problem.unit
     n, measured = moments.n, moments.n > 0
     mean, deviation, design, flow = (values / unit for values in (*moments[1:], edges.design, flow))
     labels = np.array(edges.labels(), dtype=object)
@@ -58,7 +59,10 @@ def warn_of_contradictions(
     if (negative := mean < -margin).any():
         faults.append(f"the flow is negative on {named(negative, mean)}")
     if (stray := ~carries & (mean > margin)).any():
-        faults.append(f"there is flow where the edge is closed or leads nowhere, on {named(stray, mean)}")
+        faults.append(
+            "there is flow where the edge is closed, passes through a zone or leads nowhere, on "
+            + named(stray, mean)
+        )
     if (leaking := carries & (np.abs(mean - conserved) > margin)).any():
         faults.append(
             f"flow is not conserved{_worst_node(edges, moments)}, on {named(leaking, mean - conserved)}"
@@ -82,6 +86,17 @@ def warn_of_contradictions(
             "saturation.",
             DataWarning,
         )
+
+
+def warn_of_varying_load(peak: Peak) -> None:
+    """Say that the rows differ, and what the fit assumes."""
+    warn(
+        f"The rows differ in load: the lowest carries {max(np.nanmin(peak.load), 0):.0%} of the peak. Only "
+        f"the {len(peak.flows)} of {len(peak.load)} rows at the peak are fitted. If the network was not "
+        "saturated even then, its bottlenecks are wider than estimated. Pass load='varying' to accept this, "
+        "or load='full' if every row was saturated and the meters' errors move together.",
+        DataWarning,
+    )
 
 
 def _worst_node(edges: Edges, moments: Moments) -> str:

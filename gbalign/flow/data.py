@@ -13,6 +13,7 @@ from gbalign.flow.projection import nearest_flows
 _FINEST = 1e-5  # the least standard error of a mean, so that noise-free data have a proper posterior
 _GUESSED_NOISE = 0.1
 _MOST_IDLE_ODDS = 30.0
+_FLOWING = 4.0  # standard errors above zero
 
 
 class Priors(NamedTuple):
@@ -93,6 +94,21 @@ def favour_idle_edges(network: Network, data: Data, variance: float) -> Data:
     odds = np.minimum(data.design, 1) * sharpness * np.exp(-(distance**2) / 2) / np.sqrt(2 * np.pi)
     in_use = 1 / (1 + np.minimum(odds, _MOST_IDLE_ODDS))
     return data._replace(weight=data.weight / in_use**2, mean=data.mean * in_use)
+
+
+def close_opposite_lanes(network: Network, data: Data, variance: float) -> Data:
+    """The data with a reading of zero on each unmetered edge that runs against a flowing, metered one.
+
+    Flow that goes there and back serves no purpose, and allowing for it would make each reading a mere upper
+    bound on the net flow. Nothing is assumed if the meters show such flow anywhere.
+    """
+    flowing = data.mean * np.sqrt(data.weight / variance) > _FLOWING
+    pairs = network.tail * network.n_nodes + network.head
+    opposed = np.isin(network.head * network.n_nodes + network.tail, pairs[flowing])
+    if (opposed & flowing & (network.tail != network.head)).any():
+        return data
+    closed = opposed & (data.weight == 0)
+    return data._replace(weight=np.where(closed, np.median(data.weight[data.weight > 0]), data.weight))
 
 
 def rough_variance(network: Network, count: np.ndarray, mean: np.ndarray, scatter: float) -> float:

@@ -11,10 +11,11 @@ from sklearn.base import TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from gbalign._checks import check_level
+from gbalign._checks import check_choice, check_level
 from gbalign._estimator import BridgedEstimator, Seed
-from gbalign.flow.checks import warn_of_contradictions
+from gbalign.flow.checks import warn_of_contradictions, warn_of_varying_load
 from gbalign.flow.graph import Edges, read_edges
+from gbalign.flow.load import find_peak
 from gbalign.flow.measurements import Moments, checked_flows
 from gbalign.flow.problem import Settings, standardise
 from gbalign.flow.projection import nearest_flows
@@ -35,6 +36,7 @@ class MaxFlowCapacityEstimator(TransformerMixin, BridgedEstimator):
     graph : networkx.DiGraph, networkx.MultiDiGraph, DataFrame or list
         The network, of at most 5,000 edges. The ``"capacity"`` of each edge is its design value, and 0 closes
         it. A DataFrame has the columns ``source``, ``target`` and ``capacity``, and a list has such triples.
+        No flow passes through a node numbered below ``graph.graph["first_thru_node"]``, as in TNTP files.
     source, sink : node or list of nodes, optional
         Where flow enters and leaves. By default ``graph.graph["source"]`` and ``graph.graph["sink"]``.
     design_error : {"auto", "absolute", "relative"}, float, array of shape (n_edges,) or dict, default "auto"
@@ -44,6 +46,10 @@ class MaxFlowCapacityEstimator(TransformerMixin, BridgedEstimator):
     flow_error : {"auto", "equal"}, default "auto"
         The noise of a measurement, which is always learned. "auto" gives each edge its own where repeated
         measurements show that they differ. "equal", the paper's, has one for all edges.
+    load : {"auto", "varying", "full"}, default "auto"
+        Whether some rows were measured below capacity. "auto" tests for that. If so it warns, and fits the
+        rows at the highest load. "varying" does the same without the warning. "full" takes every row as
+        saturated.
     routing : {"auto", "uniform"}, default "auto"
         Which of several maximum flows to expect. "auto" allows that edges off the minimum cut are exactly
         full or empty. "uniform", the paper's, spreads evenly over them; it is implied by ``calibrate=False``
@@ -77,6 +83,8 @@ class MaxFlowCapacityEstimator(TransformerMixin, BridgedEstimator):
         The posterior mean of the total flow from source to sink.
     flow_error_ : ndarray of shape (n_edges,)
         The standard deviation of one measurement.
+    load_ : ndarray of shape (n_observations,)
+        Each row's flow as a share of the maximum. All are 1 unless the rows were found to differ.
     n_features_in_ : int
         The number of edges.
 
@@ -99,6 +107,7 @@ class MaxFlowCapacityEstimator(TransformerMixin, BridgedEstimator):
         *,
         design_error: Any = "auto",
         flow_error: str = "auto",
+        load: str = "auto",
         routing: str = "auto",
         prior: str = "auto",
         calibrate: bool = True,
@@ -113,6 +122,7 @@ class MaxFlowCapacityEstimator(TransformerMixin, BridgedEstimator):
         self.sink = sink
         self.design_error = design_error
         self.flow_error = flow_error
+        self.load = load
         self.routing = routing
         self.prior = prior
         self.calibrate = calibrate
@@ -129,7 +139,7 @@ class MaxFlowCapacityEstimator(TransformerMixin, BridgedEstimator):
         ----------
         X : array or DataFrame of shape (n_observations, n_edges)
             Measured flows, with NaN for a gap. An array follows the order of the edges. A DataFrame's columns
-            name them, as ``(u, v)`` or ``"u->v"``, in any order.
+            name them, as ``(u, v)`` or ``"u->v"``, in any order, and may leave out edges without a meter.
         y : None
             Ignored.
 
@@ -140,7 +150,8 @@ class MaxFlowCapacityEstimator(TransformerMixin, BridgedEstimator):
         Warns
         -----
         DataWarning
-            If the flows are not conserved, far exceed the capacities, hold wild values or are not a maximum.
+            If the flows are not conserved, far exceed the capacities, hold wild values, differ in load or
+            are not a maximum.
         ConvergenceWarning
             If the chains disagree.
         """
@@ -148,7 +159,13 @@ class MaxFlowCapacityEstimator(TransformerMixin, BridgedEstimator):
 
         edges = read_edges(self.graph, self.source, self.sink)
         settings = Settings.of(self.get_params(deep=False), edges)
+        check_choice("load", self.load, ("auto", "varying", "full"))
         flows = checked_flows(X, edges)
+        load = np.ones(len(flows))
+        if self.load != "full" and (peak := find_peak(flows)):
+            flows, load = peak.flows, peak.load
+            if self.load == "auto":
+                warn_of_varying_load(peak)
         moments = Moments.of(flows)
         problem = standardise(edges, moments, settings)
         size = {"n_draws": self.n_draws, "n_chains": self.n_chains}
@@ -167,6 +184,8 @@ class MaxFlowCapacityEstimator(TransformerMixin, BridgedEstimator):
                 "bottleneck_probability": draws["bottleneck"].mean(axis=0),
                 "max_flow": float(draws["max_flow"].mean()),
                 "flow_error": draws["flow_error"].mean(axis=0),
+                "max_flow_draws": draws["max_flow"],
+                "load": load,
             }
         )
         warn_of_contradictions(edges, flows, problem, self.flow_, self.bottleneck_probability_)
@@ -254,6 +273,26 @@ class MaxFlowCapacityEstimator(TransformerMixin, BridgedEstimator):
         }
         return pd.DataFrame(columns, index=pd.Index(self._edges.labels(), name="edge"))
 
+    def max_flow_interval(self, *, level: float = 0.9) -> tuple[float, float]:
+        """The equal-tailed credible interval of the total flow from source to sink.
+
+        Parameters
+        ----------
+        level : float, default 0.9
+            The interval's probability.
+
+        Returns
+        -------
+        lower, upper : float
+        """
+        check_is_fitted(self)
+        check_level(level)
+        if (totals := self._fitted["max_flow_draws"]) is None:  # not stored, but implied by the capacities
+            network, capacities = self._edges.network(), self._fitted["capacity_draws"][:, self._edges.open]
+            totals = [capacity[network.minimum_cut(capacity)].sum() for capacity in capacities]
+        lower, upper = np.quantile(totals, [(1 - level) / 2, (1 + level) / 2])
+        return float(lower), float(upper)
+
     def sample_posterior(
         self, n_draws: int = 500, *, n_chains: int = 4, method: str = "auto", random_state: Seed = None
     ) -> xr.DataTree:
@@ -333,3 +372,4 @@ class MaxFlowCapacityEstimator(TransformerMixin, BridgedEstimator):
         self.bottleneck_probability_ = state["bottleneck_probability"]
         self.max_flow_ = state["max_flow"]
         self.flow_error_ = state["flow_error"]
+        self.load_ = state["load"]

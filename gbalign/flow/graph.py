@@ -3,13 +3,14 @@
 from collections import Counter
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from decimal import Decimal
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
 import pandas as pd
 
+from gbalign._checks import check_count
 from gbalign._messages import listing
 from gbalign.flow.network import SINK, SOURCE, Network
 
@@ -33,6 +34,7 @@ class Edges(NamedTuple):
     nodes: list[Any]
     sources: list[Any]
     sinks: list[Any]
+    first_thru_node: int | None  # nodes with lower numbers are zones, where flow may only start or end
 
     @property
     def open(self) -> np.ndarray:
@@ -56,13 +58,26 @@ class Edges(NamedTuple):
         number = dict.fromkeys(self.sources, SOURCE) | dict.fromkeys(self.sinks, SINK)
         inner = dict.fromkeys(node for name in self.names for node in name[:2] if node not in number)
         number |= {node: index for index, node in enumerate(inner, start=2)}
-        ends = np.array([[number[node] for node in name[:2]] for name in self.names])[self.open]
-        return Network(ends[:, 0], ends[:, 1], 2 + len(inner))
+        ends = np.array([[number[node] for node in name[:2]] for name in self.names])
+        # An edge out of a zone starts at a node that nothing enters, and an edge into one leads nowhere.
+        in_zone = np.array([[self._is_zone(node) for node in name[:2]] for name in self.names])
+        barred, n_nodes = in_zone & (ends != [SOURCE, SINK]), 2 + len(inner)
+        ends = np.where(barred, [n_nodes, n_nodes + 1], ends)[self.open]
+        return Network(ends[:, 0], ends[:, 1], n_nodes + 2 * int(barred.any()))
+
+    def _is_zone(self, node: Any) -> bool:
+        return (
+            self.first_thru_node is not None
+            and isinstance(node, Integral)
+            and 0 < int(node) < self.first_thru_node
+        )
 
     def as_graph(self) -> Any:
         """An input that `read_edges` reads as these edges, in this order."""
         graph = nx.MultiDiGraph() if len(self.names[0]) == 3 else nx.DiGraph()
         graph.graph.update(source=self.sources, sink=self.sinks)
+        if self.first_thru_node is not None:
+            graph.graph["first_thru_node"] = self.first_thru_node
         graph.add_nodes_from(self.nodes)
         graph.add_edges_from(
             (*name, {"capacity": c}) for name, c in zip(self.names, self.design, strict=True)
@@ -85,18 +100,26 @@ def read_edges(graph: Any, source: Any, sink: Any) -> Edges:
         capacities = [attributes for *_, attributes in graph.edges(data=True)]
         source = graph.graph.get("source") if source is None else source
         sink = graph.graph.get("sink") if sink is None else sink
+        if (first_thru_node := graph.graph.get("first_thru_node")) is not None:
+            check_count("graph.graph['first_thru_node']", first_thru_node, least=0)
+            first_thru_node = int(first_thru_node)
     else:
+        first_thru_node = None
         names, capacities = _read_table(graph)
         nodes = list(dict.fromkeys(node for name in names for node in name[:2]))
     sources, sinks = _terminals("source", source, nodes), _terminals("sink", sink, nodes)
     if both := [node for node in sources if node in sinks]:
         raise ValueError(f"{listing(both)} is both a source and a sink. Give each node one role at most.")
     design = np.array([_capacity(*pair) for pair in zip(names, capacities, strict=True)])
-    edges = Edges(names, design, nodes, sources, sinks)
+    edges = Edges(names, design, nodes, sources, sinks, first_thru_node)
     if not edges.network().reach(np.ones(edges.open.sum(), dtype=bool))[SINK]:
+        zones = f" Flow may not pass through a zone: a node below {first_thru_node}." * (
+            (first_thru_node or 0) > 1
+        )
         raise ValueError(
             f"There is no path from source {listing(sources)} to sink {listing(sinks)} along edges of "
             "positive capacity. Check the edges' directions, and that source and sink are not swapped."
+            + zones
         )
     return edges
 

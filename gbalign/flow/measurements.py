@@ -58,9 +58,9 @@ def checked_flows(flows: Any, edges: Edges) -> np.ndarray:
         flows = flows.to_frame().T
     elif isinstance(flows, list) and flows and isinstance(flows[0], Mapping):
         flows = pd.DataFrame(flows)
-    order: Any = slice(None)
+    places = None
     if isinstance(flows, pd.DataFrame):
-        order = edge_order(list(flows.columns), edges, "columns")
+        places = edge_places(list(flows.columns), edges, "columns", every_edge=False)
         flows = (
             np.column_stack([_numbers(*item) for item in flows.items()]) if flows.size else flows.to_numpy()
         )
@@ -69,14 +69,19 @@ def checked_flows(flows: Any, edges: Edges) -> np.ndarray:
     values = check_array(
         flows, dtype=np.float64, ensure_2d=False, ensure_all_finite="allow-nan", input_name="flows"
     )
+    if places is not None:
+        whole = np.full((len(values), len(edges.names)), np.nan)
+        whole[:, places] = values
+        return whole
     if values.ndim == 1:
         values = values[:, None] if len(edges.names) == 1 else values[None]
     if values.shape[1] != len(edges.names):
         raise ValueError(
             f"The flows have {values.shape[1]} columns, but the network has {len(edges.names)} edges. Give a "
-            "row per observation and a column per edge, in the order of graph.edges, with NaN for a gap."
+            "row per observation and a column per edge, in the order of graph.edges, with NaN for a gap. "
+            "Or pass a DataFrame whose columns name the metered edges."
         )
-    return values[:, order]
+    return values
 
 
 def _numbers(name: Any, column: pd.Series) -> np.ndarray:
@@ -88,10 +93,10 @@ def _numbers(name: Any, column: pd.Series) -> np.ndarray:
         ) from None
 
 
-def edge_order(columns: list[Any], edges: Edges, what: str) -> Any:
-    """Where each edge is among named columns, or other labels. Those numbered from 0 stay as they are."""
+def edge_places(columns: list[Any], edges: Edges, what: str, *, every_edge: bool) -> list[int] | None:
+    """The edge that each column or other label names, or None if they are only numbered from 0."""
     if all(isinstance(column, Integral) for column in columns) and columns == list(range(len(columns))):
-        return slice(None)
+        return None
     labels = edges.labels()
     spellings = [
         (spelling, index)
@@ -111,12 +116,12 @@ def edge_order(columns: list[Any], edges: Edges, what: str) -> Any:
     faults = {
         "these name no single edge": [column for column in columns if column not in edge_of],
         "these edges are named twice": [labels[index] for index, n in found.items() if n > 1],
-        "these edges are missing": [label for index, label in enumerate(labels) if index not in found],
+        "these edges are missing": [label for i, label in enumerate(labels) if every_edge and i not in found],
     }
     if any(faults.values()):
         said = "; ".join(f"{fault}: {listing(names, 6)}" for fault, names in faults.items() if names)
         raise ValueError(
-            f"The {what} do not match the edges: {said}. Name every edge once, measured or not, like "
+            f"The {what} do not match the edges: {said}. Name each edge once, like "
             f"{edges.names[0]!r} or {labels[0]!r}, or pass an array in the order of graph.edges."
         )
-    return np.argsort([edge_of[column] for column in columns])
+    return [edge_of[column] for column in columns]

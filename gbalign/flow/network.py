@@ -1,9 +1,10 @@
 """A network's cuts and cycles, which are the modes of the maximum-flow posterior and its free directions."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
+from heapq import heappop, heappush
 
-import networkx as nx
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
@@ -30,6 +31,20 @@ class Network:
     def joined(self) -> tuple[np.ndarray, np.ndarray]:
         """Tails and heads when the sink is renamed as the source."""
         return np.where(self.tail == SINK, SOURCE, self.tail), np.where(self.head == SINK, SOURCE, self.head)
+
+    @cached_property
+    def ends(self) -> tuple[list[int], list[int]]:
+        """`joined` as lists, for searches that visit an edge at a time."""
+        return self.joined[0].tolist(), self.joined[1].tolist()
+
+    @cached_property
+    def neighbours(self) -> list[list[tuple[int, int, bool]]]:
+        """For each node of the `joined` network: its edges, their other ends, and whether they leave it."""
+        found: list[list[tuple[int, int, bool]]] = [[] for _ in range(self.n_nodes)]
+        for edge, (tail, head) in enumerate(zip(*self.ends, strict=True)):
+            found[tail].append((edge, head, True))
+            found[head].append((edge, tail, False))
+        return found
 
     @cached_property
     def outflow(self) -> np.ndarray:
@@ -93,27 +108,61 @@ class Network:
                 return cut
             capacity = np.minimum(capacity, 2 * capacity[cut].sum())
 
+    def contracted(self, edges: np.ndarray) -> "Network":
+        """The network in which the ends of each masked edge are one node. All edges keep their numbers."""
+        part = self.parts(edges)
+        return Network(part[self.joined[0]], part[self.joined[1]], int(part.max()) + 1)
+
     def cycles(self, base: np.ndarray, extra: np.ndarray, cost: np.ndarray) -> list[Cycle]:
         """Cheap cycles that extend a basis for the `base` edges to a basis for `base` and `extra` together.
 
-        Each has an edge of its own that no earlier one uses, so the change to them has Jacobian 1.
+        Each begins with an edge that no earlier one uses, so the change to them has Jacobian 1.
         """
-        tail, head = (ends.tolist() for ends in self.joined)
-        graph, linked = nx.empty_graph(self.n_nodes), nx.utils.UnionFind()
-        order = np.argsort(cost, kind="stable")
-        found = []
-        for edge in order[base[order]].tolist() + order[extra[order]].tolist():
-            start, end = tail[edge], head[edge]
-            if extra[edge] and linked[start] == linked[end]:
-                cycle: Cycle = ([edge], [])
-                for node, following in nx.utils.pairwise(nx.bidirectional_dijkstra(graph, end, start)[1]):
-                    step = graph[node][following]["edge"]
-                    cycle[tail[step] != node].append(step)
-                found.append(cycle)
-            linked.union(start, end)
-            if not graph.has_edge(start, end):
-                graph.add_edge(start, end, weight=float(cost[edge]), edge=edge)
+        tail, head = self.ends
+        leader = list(range(self.n_nodes))
+
+        def find(node: int) -> int:
+            while leader[node] != node:
+                leader[node] = leader[leader[node]]
+                node = leader[node]
+            return node
+
+        for edge in np.flatnonzero(base).tolist():
+            leader[find(tail[edge])] = find(head[edge])
+        length, found = np.where(base, cost, np.inf).tolist(), []
+        for edge in sorted(np.flatnonzero(extra).tolist(), key=cost.__getitem__):
+            first, second = find(tail[edge]), find(head[edge])
+            if first == second:
+                found.append(self._shortest_cycle(edge, length))
+            leader[first], length[edge] = second, float(cost[edge])
         return found
+
+    def _shortest_cycle(self, edge: int, length: list[float]) -> Cycle:
+        """Dijkstra's search from both ends of `edge`. NetworkX's would need a new graph for each cut."""
+        tail, head = self.ends
+        origins = head[edge], tail[edge]
+        distances = [{node: 0.0} for node in origins]
+        queues = [[(0.0, node)] for node in origins]
+        arrivals: list[dict[int, int]] = [{}, {}]
+        best, meeting = (0.0 if tail[edge] == head[edge] else math.inf), tail[edge]
+        while queues[0] and queues[1] and queues[0][0][0] + queues[1][0][0] < best:
+            end = len(queues[1]) < len(queues[0])
+            distance, opposite = distances[end], distances[not end]
+            so_far, node = heappop(queues[end])
+            for step, other, _ in self.neighbours[node] if so_far == distance[node] else ():
+                if (further := so_far + length[step]) < distance.get(other, math.inf):
+                    distance[other], arrivals[end][other] = further, step
+                    heappush(queues[end], (further, other))
+                    if other in opposite and further + opposite[other] < best:
+                        best, meeting = further + opposite[other], other
+        cycle: Cycle = ([edge], [])
+        for from_tail, (origin, arrival) in enumerate(zip(origins, arrivals, strict=True)):
+            node = meeting
+            while node != origin:
+                step = arrival[node]
+                cycle[(tail[step] == node) != from_tail].append(step)
+                node = tail[step] + head[step] - node
+        return cycle
 
     def _matrix(
         self, tail: np.ndarray, head: np.ndarray, values: np.ndarray | None = None

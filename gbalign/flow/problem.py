@@ -7,13 +7,21 @@ import numpy as np
 import pandas as pd
 
 from gbalign._checks import check_choice, checked_strength
-from gbalign.flow.data import Data, Priors, favour_idle_edges, rough_variance, vague_priors
+from gbalign.flow.data import (
+    Data,
+    Priors,
+    close_opposite_lanes,
+    favour_idle_edges,
+    rough_variance,
+    vague_priors,
+)
 from gbalign.flow.graph import Edges
 from gbalign.flow.limit import Kernel, Limit
-from gbalign.flow.measurements import Moments, edge_order
+from gbalign.flow.measurements import Moments, edge_places
 
 _WIDEST_RANGE = 1e15  # between a typical flow and any other number
 _LARGEST_FLOW = 1e5  # in typical flows
+_STRONG_BARRIER = 1e6
 _ERROR_RANGE = 1e6  # between a design's error and the flows or capacities
 
 
@@ -54,6 +62,7 @@ class Standardised(NamedTuple):
 
     limit: Limit
     unit: float  # a typical flow: the mean capacity on the design's minimum cut
+    is_open: np.ndarray  # (n_edges,)
     noise_ratios: np.ndarray  # (n_edges,) the noise on each edge, as a multiple of the model's
 
 
@@ -62,8 +71,8 @@ def _design_error(value: Any, edges: Edges) -> Any:
         return value
     if isinstance(value, Mapping | pd.Series):
         named = list(value.items())
-        order = edge_order([name for name, _ in named], edges, "labels of design_error")
-        value = np.array([error for _, error in named])[order]
+        places = edge_places([name for name, _ in named], edges, "labels of design_error", every_edge=True)
+        value = np.array([error for _, error in named])[slice(None) if places is None else np.argsort(places)]
     try:
         error = np.broadcast_to(np.asarray(value, dtype=float), edges.design.shape).copy()
     except (TypeError, ValueError):
@@ -120,9 +129,11 @@ def standardise(edges: Edges, moments: Moments, settings: Settings) -> Standardi
         int(moments.n[edges.open].sum()), count, mean, scatter, design, error_shapes, float(unknown), priors
     )
     if settings.packed:
-        data = favour_idle_edges(network, data, variance)
-    kernel = Kernel(settings.calibrate, settings.packed, settings.bridge_strength, settings.barrier_strength)
-    return Standardised(Limit(network, data, kernel, variance), unit, ratios)
+        data = favour_idle_edges(network, close_opposite_lanes(network, data, variance), variance)
+    # Calibration cancels the barrier's strength from the limit, so the model states one close to that.
+    barrier = _STRONG_BARRIER if settings.calibrate and not settings.finite else settings.barrier_strength
+    kernel = Kernel(settings.calibrate, settings.packed, settings.bridge_strength, barrier)
+    return Standardised(Limit(network, data, kernel, variance), unit, edges.open, ratios)
 
 
 def _rounded(values: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 from gbalign import engine
 from gbalign.flow.chain import Chain
 from gbalign.flow.data import Noise, design_error
-from gbalign.flow.limit import Cut, Limit
+from gbalign.flow.limit import Belief, Cut, Limit
 
 _SCOUTING_SWEEPS = 60
 _WARMUP_ROUNDS, _ROUND_SWEEPS = 3, 60
@@ -29,6 +29,8 @@ class Draws(NamedTuple):
     flow: np.ndarray
     on_cut: np.ndarray
     variance: np.ndarray
+    log_multiple: np.ndarray
+    blend: np.ndarray
     error: np.ndarray
 
 
@@ -53,14 +55,15 @@ class _Jumps:
         self.n_local = min(len(changes), 2 + int(self.cuts[chance.argmax()].edges.sum()) // 2)
 
     def attempt(self, chain: Chain) -> None:
+        density = chain.log_density()
         for choice in self.ladders[0][:-1].searchsorted(chain.rng.random(2)):
             if chain.cut.key in self.log_chance:
                 cut = self.cuts[choice]
-                chain.jump(cut, self.log_chance[chain.cut.key] - self.log_chance[cut.key])
+                density = chain.jump(cut, density, self.log_chance[chain.cut.key] - self.log_chance[cut.key])
         for choice in self.ladders[1][:-1].searchsorted(chain.rng.random(self.n_local)):
             # A change undoes itself, so the proposal is symmetric.
             if changed := self.limit.cut((chain.cut.edges ^ self.changes[choice]).tobytes()):
-                chain.jump(changed)
+                density = chain.jump(changed, density)
 
     def _local_changes(self, first: Cut, second: Cut) -> Iterable[np.ndarray]:
         """The edges on which two cuts differ, grouped by the connected set of nodes that changes side."""
@@ -103,6 +106,7 @@ def _warm_up(
     scout = Chain(limit, limit.no_cut(), rng)
     for _ in range(_SCOUTING_SWEEPS):
         scout.move_flow()
+        scout.move_hidden()
         scout.move_noise()
         found[_rival(scout)] += 1
     starts = starts or [cut for key, _ in found.most_common(n_chains) if (cut := limit.cut(key))]
@@ -123,15 +127,18 @@ def _warm_up(
 
 def _rival(chain: Chain) -> bytes:
     """The minimum cut of capacities that could carry the chain's flow, with their slack shaken widely."""
-    limit, rng, flow = chain.limit, chain.rng, chain.flow
-    slack = limit.draw_capacity(flow, limit.no_cut().edges, chain.noise, rng) - flow
-    slack += 1e-2 * design_error(chain.noise, limit.data)
-    return limit.network.minimum_cut(flow + slack * rng.lognormal(0, 3 * rng.random(), len(flow))).tobytes()
+    limit, rng, flow, error = chain.limit, chain.rng, chain.flow, chain.belief.spread
+    slack = limit.draw_capacity(flow, limit.no_cut().edges, chain.belief, rng) - flow + 1e-2 * error
+    shaken = flow + slack * rng.lognormal(0, 3 * rng.random(), len(flow))
+    # The flow on hidden edges says nothing, so they vary as their design values do, and at times more.
+    designed = limit.data.design + error * (1 + rng.random()) * rng.standard_normal(len(flow))
+    return limit.network.minimum_cut(np.where(limit.hidden, np.abs(designed), shaken)).tobytes()
 
 
 def _sweep(chain: Chain, jumps: _Jumps) -> None:
     jumps.attempt(chain)
     chain.move_flow()
+    chain.move_hidden()
     chain.move_noise()
 
 
@@ -141,14 +148,16 @@ def _record(chains: list[Chain], jumps: _Jumps, n_kept: int, thinning: int, bar:
         for _ in range(n_kept):
             for _ in range(thinning):
                 _sweep(chain, jumps)
-            states.append((chain.flow, chain.cut.edges, chain.noise))
+            states.append((chain.flow, chain.capacity, chain.cut.edges, chain.noise))
             bar.update(thinning)
-    flow, on_cut, noises = (
+    flow, hidden, on_cut, noises = (
         np.reshape(values, (len(chains), n_kept, -1)) for values in zip(*states, strict=True)
     )
     noise = Noise(*np.split(noises, 3, axis=-1))
-    capacity = jumps.limit.draw_capacity(flow, on_cut, noise, chains[0].rng)
-    return Draws(capacity, flow, on_cut, noise.variance[..., 0], design_error(noise, jumps.limit.data))
+    limit, error = jumps.limit, design_error(noise, jumps.limit.data)
+    capacity = limit.draw_capacity(flow, on_cut, Belief.of(error, limit.data), chains[0].rng)
+    capacity = np.where(limit.hidden & ~on_cut, np.maximum(hidden, flow), capacity)
+    return Draws(capacity, flow, on_cut, *np.moveaxis(noises, -1, 0), error)
 
 
 def _settled(draws: Draws) -> bool:

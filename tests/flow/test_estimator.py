@@ -1,5 +1,4 @@
 import pickle
-from decimal import Decimal
 
 import networkx as nx
 import numpy as np
@@ -13,35 +12,14 @@ from sklearn.utils import estimator_checks
 import gbalign
 from benchmarks.flow.simulation import capacities, paper_network, road_network, simulate
 from gbalign import MaxFlowCapacityEstimator
-from gbalign.exceptions import ConvergenceWarning, DataWarning
+from gbalign.exceptions import ConvergenceWarning
 from gbalign.flow import sampler as max_flow_sampler
-from gbalign.flow.graph import read_edges
-from gbalign.flow.measurements import checked_flows
-
-PIPES = [("a", "b", 10.0), ("b", "c", 6.0)]
-
-
-@pytest.fixture(scope="module")
-def data():
-    return simulate(paper_network(), 0)
-
-
-@pytest.fixture(scope="module")
-def fitted(data):
-    return MaxFlowCapacityEstimator(data.graph, source=0, sink=6).fit(data.flows)
+from tests.flow.helpers import PIPES, noisy, quick
 
 
 @pytest.fixture(scope="module")
 def tree(fitted):
     return fitted.sample_posterior()
-
-
-def quick(graph, *terminals, **options):
-    return MaxFlowCapacityEstimator(graph, *terminals, n_chains=1, **options)
-
-
-def noisy(flow, error=0.3, n=100):
-    return np.random.default_rng(0).normal(flow, error, (n, len(flow)))
 
 
 def test_a_clear_bottleneck_has_the_closed_form_posterior():
@@ -147,29 +125,6 @@ def test_the_uncalibrated_kernel_prefers_small_cuts(data, fitted):
     assert printed.bottleneck_probability_.sum() < 2.1 < 2.8 < fitted.bottleneck_probability_.sum()
 
 
-@pytest.mark.parametrize(("method", "tolerance"), [("nuts", 0.2), ("laplace", 0.4), ("variational", 0.3)])
-def test_the_engines_methods_agree_with_the_chains(method, tolerance):
-    table = [(0, 1, 4.0), (1, 2, 1.0), (2, 1, 1.0), (1, 3, 2.0), (2, 3, 3.0), (0, 2, 1.0), (3, 4, 9.0)]
-    model = quick(table, 0, 4, design_error=0.2).fit(noisy([3, 1, 0, 2, 2, 1, 4], 0.5, 20))
-    expected, result = model.sample_posterior(n_chains=2), model.sample_posterior(n_chains=2, method=method)
-    assert result.attrs["method"] == result["posterior"].attrs["method"] == method
-    assert result["sample_stats"]["redrawn"].mean() > 0.95
-    for name in ("capacity", "flow", "flow_error"):
-        first, second = (one["posterior"][name].stack(all=("chain", "draw")) for one in (expected, result))
-        assert not first.equals(second)
-        assert (abs(first.mean("all") - second.mean("all")) <= tolerance * first.std("all") + 1e-3).all()
-
-
-def test_a_finite_barrier_agrees_with_its_limit():
-    flows, options = noisy([5.5, 5.5]), {"design_error": 0.5, "n_chains": 2}
-    finite = MaxFlowCapacityEstimator(PIPES, "a", "c", barrier_strength=1e4, **options).fit(flows)
-    limit = MaxFlowCapacityEstimator(PIPES, "a", "c", routing="uniform", **options).fit(flows)
-    assert (np.abs(finite.capacity_ - limit.capacity_) < [0.1, 0.005]).all()
-    assert finite.capacity_[1] - finite.flow_[1] == pytest.approx(6 / 1e4, rel=0.05)
-    with pytest.raises(ValueError, match="barrier_strength='auto'"):
-        finite.sample_posterior(method="cuts")
-
-
 def test_transform_conserves_fills_gaps_and_removes_noise(data, fitted):
     rows = data.flows[:200].copy()
     rows[::3, 2], rows[0] = np.nan, np.nan
@@ -188,49 +143,6 @@ def test_score_is_near_the_true_log_density(data, fitted):
     new = np.random.default_rng(1).normal(data.flow, 2, (200, 10))
     new[0, 0] = np.nan
     assert fitted.score(new) == pytest.approx(np.nanmean(stats.norm.logpdf(new, data.flow, 2)), abs=0.01)
-
-
-@pytest.mark.parametrize(
-    "name", [tuple, str, "{0[0]}->{0[1]}".format, "{0[0]} → {0[1]}".format, "{0[0]}-{0[1]}".format]
-)
-def test_columns_are_matched_by_name_in_any_order(data, fitted, name):
-    frame = pd.DataFrame(data.flows[:4], columns=[name(edge) for edge in data.graph.edges]).iloc[:, ::-1]
-    np.testing.assert_array_equal(fitted.transform(frame), fitted.transform(data.flows[:4]))
-
-
-@pytest.mark.parametrize(
-    ("graph", "name"),
-    [
-        ({(0, 1): 10, (1, 2): Decimal(6)}, int),
-        (np.array([(0, 1, 10.0), (1, 2, 6.0)]), int),
-        (np.array([("0", "1", 10.0), ("1", "2", 6.0)]), str),
-        (np.array([(0, 1, 10.0), (1, 2, 6.0)], dtype="i4,i4,f8"), int),
-        (nx.DiGraph([(0, 1, {"capacity": 10}), (1, 2, {"capacity": 6})]).edges(data=True), int),
-    ],
-)
-def test_every_form_of_edge_table_is_read_alike(graph, name):
-    edges = read_edges(graph, name(0), name(2))
-    assert (edges.labels(), edges.design.tolist()) == (["0->1", "1->2"], [10, 6])
-
-
-@pytest.mark.parametrize(
-    "flows", [{"b->c": [2], ("a", "b"): [1, 3]}, [{"b->c": 2, "a->b": 1}, {"a->b": 3}], [[1, 2], [3, None]]]
-)
-def test_records_and_series_of_unequal_length_have_gaps(flows):
-    np.testing.assert_array_equal(checked_flows(flows, read_edges(PIPES, "a", "c")), [[1, 2], [3, np.nan]])
-
-
-def test_a_vector_is_one_row_unless_there_is_one_edge():
-    assert checked_flows([1, 2], read_edges(PIPES, "a", "c")).shape == (1, 2)
-    assert checked_flows([1, 2], read_edges(PIPES[:1], "a", "b")).shape == (2, 1)
-
-
-@pytest.mark.parametrize("kind", [dict, pd.Series])
-def test_design_errors_are_matched_to_edges_by_name(kind, tmp_path):
-    model = quick(PIPES, "a", "c", design_error=kind({"b->c": 2.0, "a->b": 0.1})).fit(noisy([5.5, 5.5]))
-    assert model.summary()["upper"].iloc[0] == pytest.approx(stats.norm(10, 0.1).ppf(0.95), abs=0.03)
-    model.save(tmp_path / "model.gbalign")
-    assert gbalign.load(tmp_path / "model.gbalign").design_error.tolist() == [0.1, 2.0]
 
 
 def test_an_awkward_network_is_fitted_saved_and_loaded(tmp_path):
@@ -296,105 +208,6 @@ def test_chains_that_disagree_give_a_warning(data, monkeypatch):
         MaxFlowCapacityEstimator(data.graph, n_chains=3).fit(data.flows)
 
 
-@pytest.mark.parametrize(
-    ("extra", "flow", "message"),
-    [
-        ([], [30, 30], "exceeds the design capacity on 2 of 2"),
-        ([], [1, 1], "not saturated"),
-        ([], [0, 0], "not saturated"),
-        ([], [7, 5], r"not conserved \(at node 'b', inflow minus outflow is [12]"),
-        ([], [-6, -6], "negative"),
-        ([("b", "x", 3.0)], [6, 6, 1], r"leads nowhere, on 1 of 3 measured edges \('b->x'\)"),
-        ([("c", "b", 3.0)], [4, 6, 2], "not saturated"),
-        ([("c", "a", 3.0)], [6, 6, 2], "runs back across"),
-    ],
-)
-def test_contradictions_are_named(extra, flow, message):
-    with pytest.warns(DataWarning, match=message):
-        quick(PIPES + extra, "a", "c").fit(noisy(flow))
-
-
-def test_a_code_for_a_missing_value_is_reported():
-    flows = noisy([5.5, 5.5])
-    flows[7, 1] = -999
-    with pytest.warns(DataWarning, match="wild readings .1 in all, such as -999 on 'b->c' in row 7"):
-        quick(PIPES, "a", "c").fit(flows)
-
-
-@pytest.mark.parametrize(
-    ("graph", "source", "sink", "message"),
-    [
-        (PIPES, "c", "a", "no path"),
-        ([("a", "b", 0.0)], "a", "b", "no path"),
-        ([], "a", "b", "no edges"),
-        (PIPES, "a", ["c", "z"], "Unknown node: sink 'z'"),
-        (PIPES, None, "c", "No source"),
-        (PIPES, ["a", "c"], "c", "both a source and a sink"),
-        ([("a", "b", -1)], "a", "b", "negative capacity"),
-        ([("a", "b", np.inf)], "a", "b", "finite number"),
-        ([("a", None, 1)], "a", "b", "Row 0"),
-        ([("a", "b", 1), ("b", "c", 1e20)], "a", "c", "orders of magnitude"),
-        ([("a", "b", 1)] * 5001, "a", "b", "at most 5,000"),
-        (nx.DiGraph([("a", "b")]), "a", "b", "has no 'capacity'"),
-        ([("a", "b", "ten")], "a", "b", "has capacity 'ten'"),
-        (np.eye(4), 0, 3, "from_numpy_array"),
-        (nx.Graph([("a", "b")]), "a", "b", "to_directed"),
-        (pd.DataFrame({"x": ["a"], "y": ["b"]}), "a", "b", "needs the columns"),
-        ("roads.csv", "a", "b", "read_network"),
-    ],
-)
-def test_a_bad_network_gets_a_clear_error(graph, source, sink, message):
-    with pytest.raises(ValueError, match=message):
-        MaxFlowCapacityEstimator(graph, source, sink).fit([[5, 5]])
-
-
-@pytest.mark.parametrize(
-    ("flows", "message"),
-    [
-        (np.ones((4, 3)), "3 columns, but the network has 2 edges"),
-        (
-            pd.DataFrame({"a->b": [1], "c->b": [1]}),
-            "no single edge: 'c->b'; these edges are missing: 'b->c'",
-        ),
-        (pd.DataFrame({"a->b": [1], "a-b": [1], "b->c": [1]}), "named twice: 'a->b'"),
-        (np.full((4, 2), np.nan), "all their values are NaN"),
-        ([[1, np.inf]], "infinity"),
-        ([[1e9, 1e9]], "same units"),
-        (np.ones((0, 2)), "0 sample"),
-        (pd.DataFrame({"a->b": [1], "b->c": ["n/a"]}), "Column 'b->c' of the flows is not all numbers"),
-        ("flows.csv", "read_flows"),
-    ],
-)
-def test_bad_flows_get_a_clear_error(flows, message):
-    with pytest.raises(ValueError, match=message):
-        MaxFlowCapacityEstimator(PIPES, "a", "c").fit(flows)
-
-
-@pytest.mark.parametrize(
-    ("name", "value"),
-    [
-        ("design_error", -1),
-        ("design_error", [1, 2, 3]),
-        ("design_error", "large"),
-        ("design_error", True),
-        ("design_error", 1e60),
-        ("design_error", 1e-60),
-        ("design_error", {"a->b": 1}),
-        ("flow_error", 0.5),
-        ("routing", "any"),
-        ("prior", None),
-        ("calibrate", "yes"),
-        ("bridge_strength", 0),
-        ("barrier_strength", np.nan),
-        ("n_draws", 0),
-        ("n_chains", 1.5),
-    ],
-)
-def test_a_bad_option_is_named(name, value):
-    with pytest.raises(ValueError, match=name):
-        MaxFlowCapacityEstimator(PIPES, "a", "c", **{name: value}).fit([[5, 5]])
-
-
 def test_it_keeps_scikit_learns_contract():
     # The other common checks make up data of their own width, and the graph fixes ours.
     model = quick(PIPES, "a", "c")
@@ -412,27 +225,3 @@ def test_sioux_falls_converges_and_covers(real_data):
     data = simulate(graph, 0, vary=0.1, design_error=0.1 * typical, flow_error=0.5 * typical)
     table = MaxFlowCapacityEstimator(data.graph, n_chains=2).fit(data.flows).summary()
     assert ((table["lower"] <= data.capacity) & (data.capacity <= table["upper"])).mean() > 0.8
-
-
-def test_a_traffic_equilibrium_is_reported(real_data):
-    graph = road_network("Sioux Falls")
-    flows = gbalign.io.read_flows(real_data / "networks" / "SiouxFalls_flow.tntp", graph)
-    with pytest.warns(DataWarning, match="exceeds the design capacity on 60 of 76.*not saturated"):
-        quick(graph).fit(flows)
-
-
-@pytest.mark.parametrize(
-    ("name", "terminals", "expected"),
-    [
-        ("SiouxFalls_net.tntp", (1, 20), 28361.654118),
-        ("EMA_net.tntp", (1, 74), 12000),
-        ("Anaheim_net.tntp", (1, 38), 7200),
-        ("glpk_sample.max", (None, None), 29),
-        ("boost_max_flow.max", (None, None), 13),
-        ("boost_max_flow6.max", (None, None), 112),
-    ],
-)
-def test_published_maximum_flows_are_reproduced(real_data, name, terminals, expected):
-    edges = read_edges(gbalign.io.read_network(real_data / "networks" / name), *terminals)
-    design = edges.design[edges.open]
-    assert design[edges.network().minimum_cut(design)].sum() == pytest.approx(expected, rel=1e-9)

@@ -133,7 +133,7 @@ def compare(graph, flows, *, paper, design_error=None):
         else {"design_error": design_error or "auto"}
     )
     cuts, expected, capacity = enumerate_cuts(graph, flows, paper=paper, design_error=design_error)
-    limit, unit, _ = standardised(graph, flows, **options)
+    limit, unit, *_ = standardised(graph, flows, **options)
     starts = [limit.cut(cut.tobytes()) for cut in cuts[np.argsort(-expected)[:4]]]
     assert len({start.key for start in starts}) == 4
     draws, _ = sample_cuts(limit, 1000, 4, np.random.default_rng(0), starts)
@@ -187,8 +187,8 @@ def test_independent_bottlenecks_combine_beyond_the_cuts_met_in_warm_up():
 @pytest.mark.parametrize("calibrate", [True, False])
 def test_cut_weights_are_the_engines_kernel_integrated_over_the_pinned_directions(calibrate):
     data = simulate(paper_network(), 0)
-    limit = standardised(data.graph, data.flows, calibrate=calibrate, barrier_strength=1e5).limit
-    problem, bridged = Problem.of(limit.network, limit.data), model(1e5)
+    standard = standardised(data.graph, data.flows, calibrate=calibrate, barrier_strength=1e5)
+    limit, problem, bridged = standard.limit, Problem.of(standard), model(1e5)
     rng, gaps = np.random.default_rng(0), []
 
     @jax.jit

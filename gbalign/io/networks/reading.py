@@ -49,7 +49,8 @@ def read_network(
         A ``MultiDiGraph`` if there are parallel edges. Each edge has its ``"capacity"`` and its ``"row"``,
         the 0-based place in the file: ``graph.edges`` groups edges by tail, whatever the file's order.
         Nodes are integers if all their names are. The source and sink of a DIMACS file are in
-        ``graph.graph["source"]`` and ``graph.graph["sink"]``, as lists if there are several.
+        ``graph.graph["source"]`` and ``graph.graph["sink"]``, as lists if there are several. A TNTP file
+        sets ``graph.graph["first_thru_node"]``: the estimator lets no flow through a node numbered below it.
 
     Raises
     ------

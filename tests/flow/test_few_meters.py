@@ -1,0 +1,75 @@
+"""Networks in which most edges have no meter."""
+
+import networkx as nx
+import numpy as np
+import pytest
+from hypothesis import given
+from scipy.optimize import linprog
+
+from benchmarks.flow.simulation import capacities, paper_network, road_network, simulate, standardised
+from gbalign.flow.rerouting import reroute
+from gbalign.flow.sampler import sample_cuts
+from tests.engine.agreement import assert_agree
+from tests.flow.helpers import noisy, quick
+from tests.flow.test_network import balance, networks
+
+
+@given(networks())
+def test_rerouting_succeeds_just_when_a_linear_programme_does(case):
+    network, rng = case
+    rows, n_edges = balance(network), len(network.tail)
+    flow, capacity, free = rng.normal(1, 0.7, n_edges), rng.uniform(1, 3, n_edges), rng.random(n_edges) < 0.8
+    bounds = np.where(free[:, None], np.c_[0 * flow, capacity], flow[:, None])
+    expected = linprog(0 * flow, A_eq=rows, b_eq=rows @ flow, bounds=bounds).success
+    moved = flow.tolist()
+    assert (
+        reroute(network, moved, capacity.tolist(), free.tolist(), np.flatnonzero(free).tolist()) == expected
+    )
+    np.testing.assert_allclose(rows @ moved, rows @ flow, atol=1e-9)
+    assert not expected or ((bounds[:, 0] - 1e-9 <= moved) & (moved <= bounds[:, 1] + 1e-9)).all()
+
+
+@pytest.mark.parametrize("routing", ["auto", "uniform"])
+def test_a_meter_on_a_pipe_of_its_own_leaves_the_rest_as_designed(routing):
+    # Two-way links give flow much room to circle, and this network has many rival cuts.
+    graph, rng = paper_network(), np.random.default_rng(0)
+    graph.add_weighted_edges_from([(4, 1, 2), (5, 4, 2), (3, 4, 1), (4, 2, 3), (0, 6, 3)], weight="capacity")
+    design, apart = capacities(graph), np.array([edge == (0, 6) for edge in graph.edges])
+    flows = np.where(apart, noisy([3.0]), np.nan)
+    limit, unit, *_ = standardised(graph, flows, design_error=0.2 * design, routing=routing)
+    draws = sample_cuts(limit, 1500, 1, rng)[0]
+    prior = (design * rng.normal(1, 0.2, (1500, len(design)))).clip(1e-3)
+    on_cut = np.array([limit.network.minimum_cut(capacity) for capacity in prior])
+    assert_agree(
+        np.dstack([unit * draws.capacity[..., ~apart], unit * (draws.flow * ~apart) @ limit.network.outflow]),
+        np.c_[prior[:, ~apart], (prior * on_cut) @ ~apart][None],
+    )
+    np.testing.assert_allclose(draws.on_cut[0].mean(axis=0), on_cut.mean(axis=0), atol=0.07)
+
+
+def test_the_design_error_is_not_learned_from_edges_that_nothing_measures():
+    graph = nx.complete_graph(6, nx.DiGraph)
+    nx.set_edge_attributes(graph, 10.0, "capacity")
+    model = quick(graph, 0, 5).fit({"0->5": noisy([10.0])[:, 0]})
+    assert model.max_flow_ == pytest.approx(49, abs=1.5)
+    np.testing.assert_allclose(model.capacity_, 10, atol=0.4)
+
+
+def test_a_reading_on_a_two_way_road_is_taken_as_its_net_flow():
+    graph = nx.path_graph(4).to_directed()
+    nx.set_edge_attributes(graph, {edge: 5.0 if 0 in edge else 9.0 for edge in graph.edges}, "capacity")
+    flows = noisy([5.3], 0.1)
+    model = quick(graph, 0, 3, design_error=0.5).fit({"2->3": flows[:, 0]})
+    np.testing.assert_allclose(
+        model.max_flow_interval(), flows.mean() + np.array([-0.016, 0.016]), atol=0.006
+    )
+
+
+def test_four_meters_on_sioux_falls_stay_near_the_design(real_data):
+    graph = road_network("Sioux Falls")
+    data = simulate(graph, 1, vary=0.1, design_error=0.0, flow_error=300.0, n_observations=30)
+    data.flows[:, np.random.default_rng(0).permutation(76)[4:]] = np.nan
+    model = quick(graph).fit(data.flows)
+    lower, upper = model.max_flow_interval(level=0.99)
+    assert 18_000 < lower < data.capacity[data.on_cut].sum() < upper < 36_000
+    np.testing.assert_allclose(model.capacity_, capacities(graph), rtol=0.2)
