@@ -1,18 +1,24 @@
 """Coverage and error from one meter to all: ``python -m benchmarks.flow.meters [SCENARIO] [DATA SETS]``."""
 
 import sys
-import time
-import warnings
 from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.flow.simulation import capacities, grid_network, random_network, road_network, simulate
+from benchmarks.flow.simulation import (
+    capacities,
+    grid_network,
+    random_network,
+    road_network,
+    simulate,
+    standardised,
+)
 from benchmarks.harness import print_table
-from gbalign import MaxFlowCapacityEstimator
 from gbalign.flow.graph import read_edges
+from gbalign.flow.load import find_peak
+from gbalign.flow.sampler import sample_cuts
 
 NETWORKS = {
     "Sioux Falls": lambda _: road_network("Sioux Falls"),
@@ -20,7 +26,7 @@ NETWORKS = {
     "random": random_network,
 }
 METERS = {"one": 0.0, "a third": 1 / 3, "two thirds": 2 / 3, "all": 1.0}
-SCENARIOS = ("plain", "spread", "any-error", "varying-load")
+SCENARIOS = ("plain", "spread", "known-error", "any-error", "varying-load")
 N_ROWS = 30
 
 
@@ -36,23 +42,24 @@ def measure(network: str, share: float, seed: int, scenario: str) -> dict[str, A
         np.flatnonzero(roads.usable), max(1, round(share * roads.usable.sum())), replace=False
     )
     flows[:, np.setdiff1d(np.arange(len(design)), metered)] = np.nan
-    start = time.process_time()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        options = {"load": "varying" if scenario == "varying-load" else "auto", "n_chains": 1}
-        model = MaxFlowCapacityEstimator(graph, **options).fit(flows)
-    table, total = model.summary(), truth.capacity[truth.on_cut].sum()
-    lower, upper = model.max_flow_interval()
-    covered = ((table["lower"] <= truth.capacity) & (truth.capacity <= table["upper"])).to_numpy()
+    if peak := find_peak(flows):
+        flows = peak.flows
+    # One unthinned chain gives each quantile well enough, and takes a tenth of the time of a fit.
+    limit, unit, *_ = standardised(
+        graph, flows, **({"design_error": vary * design} if scenario == "known-error" else {})
+    )
+    draws = sample_cuts(limit, 500, 1, rng, most_thinning=1)[0]
+    capacity, totals = unit * draws.capacity[0], unit * draws.flow[0] @ roads.outflow
+    total, (lower, upper) = truth.capacity[truth.on_cut].sum(), np.quantile(capacity, [0.05, 0.95], axis=0)
+    covered = (lower <= truth.capacity) & (truth.capacity <= upper)
     return {
-        "total": lower <= total <= upper,
+        "total": 0.05 <= np.mean(totals < total) <= 0.95,
         "capacities": covered.mean(),
         "on the cut": covered[truth.on_cut].mean(),
-        "warned": bool(caught),
-        "CPU s": time.process_time() - start,
-        "our total": (model.max_flow_ / total - 1) ** 2,
+        "bias of total, %": 100 * (totals.mean() / total - 1),
+        "our total": (totals.mean() / total - 1) ** 2,
         "design's total": (design[roads.minimum_cut(design)].sum() / total - 1) ** 2,
-        "our capacities": np.mean((model.capacity_ / truth.capacity - 1) ** 2),
+        "our capacities": np.mean((capacity.mean(axis=0) / truth.capacity - 1) ** 2),
         "design's capacities": np.mean((design / truth.capacity - 1) ** 2),
     }
 

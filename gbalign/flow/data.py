@@ -12,6 +12,7 @@ from gbalign.flow.projection import nearest_flows
 
 _FINEST = 1e-5  # the least standard error of a mean, so that noise-free data have a proper posterior
 _GUESSED_NOISE = 0.1
+_ERROR_DOF = 4
 _MOST_IDLE_ODDS = 30.0
 _FLOWING = 4.0  # standard errors above zero
 
@@ -23,7 +24,7 @@ class Priors(NamedTuple):
     noise_scale: float
     design_shape: float = 0.0  # inverse gamma, on the variance of the design's error
     design_scale: float = 0.0
-    design_precision: float = 1.0  # normal about log(0.1), on the log of its standard deviation
+    design_precision: float = 0.4**-2  # Student's t about log(0.1), on the log of its standard deviation
     size_precision: float = 0.0  # half-normal, on capacities and flows
 
     @classmethod
@@ -62,7 +63,9 @@ def design_error(noise: Noise, data: Data, xp: Any = np) -> Any:
 def log_error_prior(log_multiple: Any, priors: Priors, xp: Any = np) -> Any:
     """The log prior density of `log_multiple`. That of the blend is flat."""
     inverse_gamma = -2 * priors.design_shape * log_multiple - priors.design_scale * xp.exp(-2 * log_multiple)
-    return inverse_gamma - priors.design_precision * (log_multiple - np.log(0.1)) ** 2 / 2
+    # With few meters this is all that is known: an error of 4 to 23%, with tails that data can overrule.
+    squared = priors.design_precision * (log_multiple - np.log(0.1)) ** 2
+    return inverse_gamma - (_ERROR_DOF + 1) / 2 * xp.log1p(squared / _ERROR_DOF)
 
 
 def variance_posterior(flow: Any, data: Data) -> tuple[Any, Any]:

@@ -52,13 +52,16 @@ def _move_together(residual: np.ndarray, seen: np.ndarray, mean: np.ndarray, var
     # A meter that never varies says nothing, and one precise meter must not drown the others.
     weight *= variance > 2 * _ROUNDING**2
     weight = np.minimum(weight, np.sort(weight)[-2:].min())
-    products = np.sum((scores @ weight) ** 2 - scores**2 @ weight**2)
     pairs = np.sum((seen @ weight**2) ** 2 - seen @ weight**4)
     if not pairs > _ROUNDING:
         return False
-    # For independent meters, the sum over pairs is no more skewed than a chi-squared.
-    dof = np.count_nonzero(seen @ weight) - 1
-    return bool(stats.chi2.sf(dof + products * np.sqrt(dof / pairs), dof) < _FALSE_ALARM)
+    # The variance of the weighted sum, as a share of its greatest, against a beta law with the mean and
+    # variance that independent meters give it. For two like meters this is the exact test of correlation.
+    apart, least = np.sum(scores**2 @ weight**2), weight @ weight / weight.sum() ** 2
+    share = least * np.sum((scores @ weight) ** 2) / apart
+    null_variance = 2 * pairs * (least / apart) ** 2 * apart / np.sum(seen @ weight**2)
+    size = least * (1 - least) / null_variance - 1
+    return bool(size > _ROUNDING and stats.beta.sf(share, size * least, size * (1 - least)) < _FALSE_ALARM)
 
 
 def _loads(

@@ -18,7 +18,6 @@ _SCOUTING_SWEEPS = 60
 _WARMUP_ROUNDS, _ROUND_SWEEPS = 3, 60
 _LEAST_KEPT = 500
 _LEAST_ESS = 110  # just above where the engine warns
-_MOST_THINNING = 32
 _MOST_WORK = 8_000  # thinning times edges
 
 
@@ -78,14 +77,20 @@ class _Jumps:
 
 
 def sample_cuts(
-    limit: Limit, n_draws: int, n_chains: int, rng: np.random.Generator, starts: Sequence[Cut] = ()
+    limit: Limit,
+    n_draws: int,
+    n_chains: int,
+    rng: np.random.Generator,
+    starts: Sequence[Cut] = (),
+    *,
+    most_thinning: int = 32,
 ) -> tuple[Draws, int]:
     """At least `n_draws` from the limit in each chain, and the sweeps that each made after warm-up.
 
     The chains start in different cuts: `starts`, or else the likeliest rivals.
     """
     n_kept = max(n_draws, _LEAST_KEPT)
-    most_thinning = min(_MOST_THINNING, _MOST_WORK // len(limit.data.design))
+    most_thinning = min(most_thinning, _MOST_WORK // len(limit.data.design))
     n_sweeps = _WARMUP_ROUNDS * _ROUND_SWEEPS + n_kept
     with tqdm(total=n_chains * n_sweeps, desc="Sampling cuts", disable=None, delay=1, leave=False) as bar:
         chains, jumps = _warm_up(limit, n_chains, rng, starts, bar)

@@ -8,6 +8,7 @@ import xarray as xr
 from jax.scipy.special import log_ndtr, ndtr, ndtri
 
 from gbalign import engine
+from gbalign._messages import warn
 from gbalign.flow.calibration import log_hidden_routing
 from gbalign.flow.data import Noise, design_error, log_error_prior, log_flow_density
 from gbalign.flow.limit import Belief, Cut, Limit, log_edge_factors
@@ -44,6 +45,14 @@ def redraw(
         slots = label.reshape(shape) == index
         cut = limit.cut(masks[index].tobytes())
         assert cut is not None
+        if method != "nuts" and limit.cycles(cut.free):
+            # That flow's density grows without bound as its room shrinks, so there is no mode to fit.
+            warn(
+                f"method={method!r} cannot describe flow that may circle on unmetered edges, so the draws "
+                "of method='cuts' are kept. Use method='nuts' as a check.",
+                UserWarning,
+            )
+            break
         options = {"method": method, "n_warmup": 300, "target_accept": 0.95, "check": False}
         options |= {"n_chains": shape[0], "n_draws": int(slots.sum(axis=1).max()), "random_state": rng}
         new, result = (_at_barrier if finite else _in_limit)(limit, problem, cut, options)

@@ -203,7 +203,7 @@ def test_noise_free_flows_with_zeros_are_recovered():
 
 def test_chains_that_disagree_give_a_warning(data, monkeypatch):
     monkeypatch.setattr(max_flow_sampler._Jumps, "attempt", lambda *_: None)
-    monkeypatch.setattr(max_flow_sampler, "_MOST_THINNING", 1)
+    monkeypatch.setattr(max_flow_sampler, "_MOST_WORK", 10)
     with pytest.warns(ConvergenceWarning, match="R-hat.*Raise n_draws"):
         MaxFlowCapacityEstimator(data.graph, n_chains=3).fit(data.flows)
 

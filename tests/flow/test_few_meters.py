@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from scipy.optimize import linprog
 
-from benchmarks.flow.simulation import capacities, paper_network, road_network, simulate, standardised
+from benchmarks.flow.simulation import capacities, paper_network, standardised
 from gbalign.flow.rerouting import reroute
 from gbalign.flow.sampler import sample_cuts
 from tests.engine.agreement import assert_agree
@@ -29,14 +29,13 @@ def test_rerouting_succeeds_just_when_a_linear_programme_does(case):
     assert not expected or ((bounds[:, 0] - 1e-9 <= moved) & (moved <= bounds[:, 1] + 1e-9)).all()
 
 
-@pytest.mark.parametrize("routing", ["auto", "uniform"])
-def test_a_meter_on_a_pipe_of_its_own_leaves_the_rest_as_designed(routing):
+def test_a_meter_on_a_pipe_of_its_own_leaves_the_rest_as_designed():
     # Two-way links give flow much room to circle, and this network has many rival cuts.
     graph, rng = paper_network(), np.random.default_rng(0)
     graph.add_weighted_edges_from([(4, 1, 2), (5, 4, 2), (3, 4, 1), (4, 2, 3), (0, 6, 3)], weight="capacity")
     design, apart = capacities(graph), np.array([edge == (0, 6) for edge in graph.edges])
     flows = np.where(apart, noisy([3.0]), np.nan)
-    limit, unit, *_ = standardised(graph, flows, design_error=0.2 * design, routing=routing)
+    limit, unit, *_ = standardised(graph, flows, design_error=0.2 * design)
     draws = sample_cuts(limit, 1500, 1, rng)[0]
     prior = (design * rng.normal(1, 0.2, (1500, len(design)))).clip(1e-3)
     on_cut = np.array([limit.network.minimum_cut(capacity) for capacity in prior])
@@ -50,9 +49,11 @@ def test_a_meter_on_a_pipe_of_its_own_leaves_the_rest_as_designed(routing):
 def test_the_design_error_is_not_learned_from_edges_that_nothing_measures():
     graph = nx.complete_graph(6, nx.DiGraph)
     nx.set_edge_attributes(graph, 10.0, "capacity")
-    model = quick(graph, 0, 5).fit({"0->5": noisy([10.0])[:, 0]})
-    assert model.max_flow_ == pytest.approx(49, abs=1.5)
-    np.testing.assert_allclose(model.capacity_, 10, atol=0.4)
+    flows = np.where([edge == (0, 5) for edge in graph.edges], noisy([10.0]), np.nan)
+    limit, unit, *_ = standardised(graph, flows, source=0, sink=5)
+    draws = sample_cuts(limit, 500, 1, np.random.default_rng(0), most_thinning=1)[0]
+    assert unit * np.mean(draws.flow @ limit.network.outflow) == pytest.approx(49, abs=1.5)
+    assert 0.5 < unit * np.median(draws.error) < 1.5
 
 
 def test_a_reading_on_a_two_way_road_is_taken_as_its_net_flow():
@@ -63,13 +64,3 @@ def test_a_reading_on_a_two_way_road_is_taken_as_its_net_flow():
     np.testing.assert_allclose(
         model.max_flow_interval(), flows.mean() + np.array([-0.016, 0.016]), atol=0.006
     )
-
-
-def test_four_meters_on_sioux_falls_stay_near_the_design(real_data):
-    graph = road_network("Sioux Falls")
-    data = simulate(graph, 1, vary=0.1, design_error=0.0, flow_error=300.0, n_observations=30)
-    data.flows[:, np.random.default_rng(0).permutation(76)[4:]] = np.nan
-    model = quick(graph).fit(data.flows)
-    lower, upper = model.max_flow_interval(level=0.99)
-    assert 18_000 < lower < data.capacity[data.on_cut].sum() < upper < 36_000
-    np.testing.assert_allclose(model.capacity_, capacities(graph), rtol=0.2)

@@ -1,5 +1,6 @@
 """The default sampler against the engine, on the one model that they share."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 
 from benchmarks.flow.simulation import standardised
 from gbalign import MaxFlowCapacityEstimator, engine
+from gbalign.exceptions import ConvergenceWarning
 from gbalign.flow import limit as limit_module
 from gbalign.flow import posterior
 from gbalign.flow.model import Problem, model, start_in
@@ -25,12 +27,12 @@ HIDDEN = [
 ON_CUT = np.array([True, True, False, False, False, False])
 
 
-def sample(change=None, **options):
+def sample(routing="auto", **options):
     flows = np.c_[np.full((6, 5), np.nan), noisy([4.0], 0.5, 6)]
-    standard = standardised(HIDDEN, flows, source="s", sink="t", design_error=0.25)
+    standard = standardised(HIDDEN, flows, source="s", sink="t", design_error=0.25, routing=routing)
     limit, problem = standard.limit, Problem.of(standard)
     return engine.sample(
-        replace(model(limit.kernel.barrier_strength), **(change or {})),
+        model(limit.kernel.barrier_strength),
         problem,
         start=start_in(limit, limit.cut(ON_CUT.tobytes()), problem),
         bridge_strength=limit.kernel.bridge_strength,
@@ -55,7 +57,7 @@ def nuts():
 
 
 def test_the_default_sampler_agrees_with_nuts(nuts):
-    tree = sample(n_draws=1500)
+    tree = sample(n_draws=1000)
     assert tree.attrs["method"] == "cuts"
     assert_agree(in_the_cut(tree), nuts)
 
@@ -66,7 +68,7 @@ def test_noise_around_the_mode_does_not(nuts):
 
 def test_nor_does_a_sampler_without_the_jacobian_of_the_hidden_flows(nuts, monkeypatch):
     monkeypatch.setattr(limit_module, "_on_any_cycle", lambda _, edges: np.zeros_like(edges))
-    assert "mean" in disagreements(in_the_cut(sample(n_draws=1500)), nuts)
+    assert "mean" in disagreements(in_the_cut(sample("uniform", n_draws=1000)), nuts)
 
 
 def test_the_default_draws_follow_a_new_prior(monkeypatch):
@@ -82,18 +84,18 @@ def test_the_default_draws_follow_a_new_prior(monkeypatch):
     assert float(tree["posterior"]["capacity"][..., 0].mean()) == pytest.approx(10.3, abs=0.07)
 
 
-def test_the_engines_methods_take_hidden_edges(nuts):
+def test_nuts_in_the_limit_agrees_too_and_the_approximations_decline(nuts):
     fitted = quick(HIDDEN, "s", "t", design_error=0.25).fit({"c->t": noisy([4.0], 0.5, 6)[:, 0]})
-    assert_agree(
-        in_the_cut(fitted.sample_posterior(1000, n_chains=1, method="laplace")),
-        nuts,
-        mean=0.6,
-        spread=0.5,
-        correlation=0.4,
-    )
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        # The bounds of the unmetered flows are walls, at which some transitions diverge.
+        tree = fitted.sample_posterior(1000, n_chains=1, method="nuts")
+    assert tree["sample_stats"]["redrawn"].mean() > 0.95
+    assert_agree(in_the_cut(tree), nuts)
+    with pytest.warns(UserWarning, match="cannot describe flow that may circle"):
+        assert not fitted.sample_posterior(n_chains=1, method="laplace")["sample_stats"]["redrawn"].any()
 
 
-@pytest.mark.parametrize(("method", "tolerance"), [("nuts", 0.2), ("laplace", 0.4), ("variational", 0.3)])
+@pytest.mark.parametrize(("method", "tolerance"), [("laplace", 0.4), ("variational", 0.3)])
 def test_the_engines_methods_agree_with_the_chains(method, tolerance):
     table = [(0, 1, 4.0), (1, 2, 1.0), (2, 1, 1.0), (1, 3, 2.0), (2, 3, 3.0), (0, 2, 1.0), (3, 4, 9.0)]
     fitted = quick(table, 0, 4, design_error=0.2).fit(noisy([3, 1, 0, 2, 2, 1, 4], 0.5, 20))

@@ -110,7 +110,11 @@ def enumerate_cuts(graph, flows, *, paper, design_error):
             )
         else:
             blend = rng.random((size, 1))
-            error = rng.lognormal(np.log(0.1), 1, (size, 1)) * ((1 - blend) * unit + blend * design)
+            error = (
+                0.1
+                * np.exp(0.4 * rng.standard_t(4, (size, 1)).clip(-20, 20))
+                * ((1 - blend) * unit + blend * design)
+            )
             error = design_error or error
             log_weight -= (1 + count.sum()) / 2 * np.log(variance + squares)
             log_weight -= log_room(basis, balance, best, weight / variance + np.pi / 2 / design**2)
