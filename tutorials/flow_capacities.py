@@ -1,6 +1,13 @@
-"""Find the true capacities and the bottlenecks of a network, from flows measured at saturation."""
+"""
+Capacities and bottlenecks of a network
+=======================================
 
-# %% A water network. Each pipe's "capacity" is its design value, in litres a second.
+Estimate what a water network can really carry, from a few meters and a load that varies. The readings are
+simulated, so that the answer can be checked.
+"""
+
+# %%
+# A water network. Each pipe's "capacity" is its design value, in litres a second.
 import matplotlib.pyplot as plt
 import networkx as nx
 import numpy as np
@@ -21,36 +28,49 @@ pipes = pd.DataFrame(
     columns=["source", "target", "capacity", "truth"],
 )
 
-# %% Simulate 200 readings of the maximum flow that the true capacities allow. One pipe has no meter.
+# %%
+# Simulate ten days of hourly readings. Demand saturates the network around noon. Four pipes have a meter.
 real = nx.from_pandas_edgelist(pipes, edge_attr="truth", create_using=nx.DiGraph)
 real.add_edges_from([("supply", "lake"), ("supply", "well")])
-_, best = nx.maximum_flow(real, "supply", "town", capacity="truth")
+total, best = nx.maximum_flow(real, "supply", "town", capacity="truth")
+load = np.minimum(0.85 - 0.3 * np.cos(2 * np.pi * np.arange(240) / 24), 1)
 rng = np.random.default_rng(0)
-readings = pd.DataFrame(
-    {f"{u}->{v}": rng.normal(best[u][v], 4, 200) for u, v in pipes[["source", "target"]].values}
-)
-readings["south->tower"] = np.nan
+metered = [("lake", "north"), ("north", "tower"), ("south", "town"), ("tower", "town")]
+readings = pd.DataFrame({f"{u}->{v}": rng.normal(load * best[u][v], 1) for u, v in metered})
 
-# %% Fit. A pipe that is surely a bottleneck gets a narrow interval: its flow measures its capacity.
+# %%
+# Fit. A pipe that is surely a bottleneck gets a narrow interval: its flow measures its capacity.
 # The pipes into the tower carry the same water as the one out of it, so flows cannot tell which are full.
 # The design values point to the one out, here wrongly, and the probabilities keep both possibilities open.
-model = gbalign.MaxFlowCapacityEstimator(pipes, source=["lake", "well"], sink="town").fit(readings)
+model = gbalign.MaxFlowCapacityEstimator(pipes, source=["lake", "well"], sink="town", load="varying")
+model.fit(readings)
 print(model.summary().assign(truth=pipes["truth"].values).round(2).to_string())
+print("Maximum flow: {:.1f} to {:.1f}; truly {}".format(*model.max_flow_interval(), total))
 
-# %% Draw the network and the intervals.
+# %%
+# Only the hours at the peak were fitted.
+figure, ax = plt.subplots(figsize=(8, 2.5), layout="constrained")
+ax.plot(model.load_, ".", label="estimated")
+ax.plot(load, label="true")
+ax.set(xlabel="hour", ylabel="load")
+ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+
+# %%
+# Draw the network and the intervals.
 figure, (left, right) = plt.subplots(1, 2, figsize=(13, 4.5), layout="constrained")
 gbalign.pl.network(model, ax=left)
 gbalign.pl.network(model, kind="intervals", ax=right)
-figure.savefig("flow_capacities.png")
 
-# %% Clean the readings: each row now obeys conservation, and the gap is filled.
+# %%
+# Clean the readings: each row now obeys conservation, and the unmetered pipes are filled in.
 print(
     pd.DataFrame(model.transform(readings.head(3)), columns=model.get_feature_names_out())
     .round(1)
     .to_string()
 )
 
-# %% Ask the posterior a planning question: what would 10 more litres a second on one pipe deliver?
+# %%
+# Ask the posterior a planning question: what would 10 more litres a second on one pipe deliver?
 posterior = model.sample_posterior(n_draws=25)["posterior"]
 draws = posterior["capacity"].stack(sample=("chain", "draw")).transpose("sample", "edge").values
 
@@ -64,6 +84,7 @@ for label, upgrade in zip(posterior["edge"].values, 10 * np.eye(len(pipes)), str
     gain = [delivery(capacities + upgrade) - delivery(capacities) for capacities in draws]
     print(f"{label:14} gains {np.mean(gain):4.1f} ± {np.std(gain):.1f}")
 
-# %% Keep the model.
+# %%
+# Keep the model.
 model.save("pipes.gbalign")
 print(f"Maximum flow: {gbalign.load('pipes.gbalign').max_flow_:.1f}")
