@@ -11,6 +11,7 @@ from importlib import import_module
 from typing import Any
 
 from gbalign._version import __version__
+from gbalign.io._atomic import cleaning_up_on_stop
 
 __all__ = ["main"]
 
@@ -33,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(arguments: argparse.Namespace) -> int:
     try:
-        with warnings.catch_warnings():
+        with cleaning_up_on_stop(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
             arguments.run(arguments)
     except (ValueError, OSError, ModuleNotFoundError) as error:

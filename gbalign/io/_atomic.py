@@ -7,7 +7,7 @@ import signal
 import stat
 import threading
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -116,20 +116,46 @@ def _copy_access(old: Path, new: Path) -> None:
 
 
 @contextmanager
-def _removed_afterwards(temporary: Path) -> Iterator[None]:
-    """Remove `temporary` when the block ends, or at a stop signal that the program does not handle."""
-    in_main = threading.current_thread() is threading.main_thread()
-    taken = [stop for stop in _STOPS if in_main and signal.getsignal(stop) == signal.SIG_DFL]
-    _unfinished.add(temporary)
+def cleaning_up_on_stop() -> Iterator[None]:
+    """Make a stop signal run every `finally` in the block, as Ctrl-C does, before it ends the process."""
     try:
-        for stop in taken:
-            signal.signal(stop, _remove_and_stop)
+        with _handling_stops(_unwind):
+            yield
+    except _Stopped as stopped:
+        _remove_and_stop(stopped.args[0], None)
+
+
+class _Stopped(BaseException):
+    """Carries the number of a stop signal up the stack."""
+
+
+@contextmanager
+def _removed_afterwards(temporary: Path) -> Iterator[None]:
+    # The handler raises nothing, as HDF5 does not survive an exception in the middle of a write.
+    with _handling_stops(_remove_and_stop):
+        _unfinished.add(temporary)
+        try:
+            yield
+        finally:
+            temporary.unlink(missing_ok=True)
+            _unfinished.discard(temporary)
+
+
+@contextmanager
+def _handling_stops(handler: Callable[[int, object], None]) -> Iterator[None]:
+    """Handle the stop signals that the user's program does not. Only the main thread can."""
+    in_main = threading.current_thread() is threading.main_thread()
+    taken = [stop for stop in _STOPS if in_main and signal.getsignal(stop) in (signal.SIG_DFL, _unwind)]
+    before = {stop: signal.signal(stop, handler) for stop in taken}
+    try:
         yield
     finally:
-        temporary.unlink(missing_ok=True)
-        _unfinished.discard(temporary)
-        for stop in taken:
-            signal.signal(stop, signal.SIG_DFL)
+        for stop, earlier in before.items():
+            signal.signal(stop, earlier)
+
+
+def _unwind(number: int, _frame: object) -> None:
+    raise _Stopped(number)
 
 
 def _remove_and_stop(number: int, _frame: object) -> None:

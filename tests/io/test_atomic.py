@@ -150,6 +150,18 @@ def test_a_stopped_process_leaves_the_old_file_and_nothing_else(saved, tmp_path,
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
+@posix
+def test_a_stopped_command_removes_its_temporary_folders(tmp_path):
+    code = """
+        import runpy, signal, sys, tempfile
+        cleaning_up = runpy.run_path("gbalign/io/_atomic.py")["cleaning_up_on_stop"]
+        with cleaning_up(), tempfile.TemporaryDirectory(dir=sys.argv[1]):
+            signal.raise_signal(signal.SIGTERM)
+    """
+    assert child(code, tmp_path).returncode == -signal.SIGTERM
+    assert not list(tmp_path.iterdir())
+
+
 @pytest.mark.parametrize("handler", [signal.SIG_DFL, print])
 def test_a_programs_signal_handler_is_left_as_it_was(saved, handler):
     before = signal.signal(signal.SIGTERM, handler)

@@ -130,7 +130,8 @@ def _loose(name: str) -> str:
 
 
 def _rows_of(names: list[str], cells: list[str]) -> list[list[int]]:
-    exact, loose = defaultdict(list), defaultdict(list)
+    exact: dict[str, list[int]] = defaultdict(list)
+    loose: dict[str, list[int]] = defaultdict(list)
     own = set(names)
     for row, cell in enumerate(cells):
         if cell:

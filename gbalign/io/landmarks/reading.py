@@ -173,7 +173,7 @@ def _append_curves(record: Record, curves: list[np.ndarray]) -> None:
 
 def _add_origins(metadata: pd.DataFrame, records: list[Record], sources: list[Source]) -> None:
     folders = {source.path: source.folder for source in sources}
-    columns = {
+    columns: dict[str, list[Any]] = {
         "unit": [record.unit for record in records],
         "folder": [folders[record.file.path] for record in records],
         "file": [str(record.file.path) for record in records] if len(folders) > 1 else [],

@@ -161,9 +161,9 @@ def _read(source: Source, *, format: str | None, n_dims: int | None, **opening: 
             sheets.append(Source(source.path, source.root, source.kind, records, source.opening))
         except FileFormatError as error:
             errors.append((source.opening, error))
-    for opening_line, error in errors:
+    for opening_line, fault in errors:
         if not sheets or opening_line == sheets[0].opening:
-            raise error
+            raise fault
     first, *others = sheets
     if others and any(len(sheet.records) > 1 for sheet in sheets):
         first = next(sheet for sheet in sheets if len(sheet.records) > 1)
@@ -174,8 +174,8 @@ def _read(source: Source, *, format: str | None, n_dims: int | None, **opening: 
         return [first]
     for sheet in sheets if others else []:
         sheet.records[0].id = sheet.records[0].id or sheet.records[0].file.sheet
-    for _, error in errors if others else []:
-        first.records[0].file.doubts.append(f"A sheet is left out. {error}")
+    for _, fault in errors if others else []:
+        first.records[0].file.doubts.append(f"A sheet is left out. {fault}")
     return sheets
 
 
