@@ -19,6 +19,7 @@ from sklearn.neighbors import KNeighborsClassifier
 
 import gbalign
 from benchmarks.cells.peers import harmony, subsample
+from benchmarks.cells.speed import simulate
 from benchmarks.harness import data_folder, print_table
 from gbalign.cells.layout import Layout
 from gbalign.metrics import batch_mixing, label_purity
@@ -188,7 +189,18 @@ def umap() -> None:
     print_table(rows)
 
 
-PARTS = {"counts": counts, "mapping": mapping, "umap": umap}
+def report() -> None:
+    """The size and the cost of the report on a million simulated cells."""
+    cells, batch, types = simulate(1_000_000, 200)
+    model, fitting = processor_time(
+        lambda: gbalign.GradientBridgedProcrustes().fit(cells, types, batch=batch)
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        writing = processor_time(model.report, path := Path(folder, "report.html"))[1]
+        print_table([{"MB": path.stat().st_size / 1e6, "CPU seconds to fit": fitting, "to report": writing}])
+
+
+PARTS = {"counts": counts, "mapping": mapping, "umap": umap, "report": report}
 
 
 def main() -> None:

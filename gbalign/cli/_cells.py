@@ -40,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the options of ``gbalign integrate``."""
     add_files(parser)
     add = parser.add_argument
+    add("--report", type=Path, metavar="FILE", help="also write an HTML report, which needs no network")
     add("--save-model", type=Path, metavar="FILE", help="also save the model, for `gbalign map`")
     add(
         "--plot",
@@ -98,17 +99,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Read, integrate, write and report."""
-    with told_once():
-        _integrate(arguments)
+    with told_once() as warnings:
+        _integrate(arguments, warnings)
 
 
-def _integrate(arguments: argparse.Namespace) -> None:
+def _integrate(arguments: argparse.Namespace, warnings: list[str]) -> None:
     from gbalign._messages import warn
     from gbalign.exceptions import DataWarning
     from gbalign.pp._integrate import fit_results
     from gbalign.pp._results import Keys
 
-    inputs = check_files(arguments, [arguments.save_model, arguments.plot])
+    extras = [arguments.save_model, arguments.plot, arguments.report]
+    inputs = check_files(arguments, extras)
     check_picture_name(arguments.plot)
     model, keys = _estimator(arguments), Keys(*(getattr(arguments, name) for name in Keys._fields))
     keys.check(model)
@@ -126,7 +128,9 @@ def _integrate(arguments: argparse.Namespace) -> None:
     study.write(arguments.output, results, model)
     if figure:
         save_figure(figure, arguments.plot)
-    for path in filter(None, [arguments.save_model, arguments.plot]):
+    if arguments.report:
+        _report(model, arguments.report, warnings)
+    for path in filter(None, extras):
         print(f"Wrote {path}")
 
 
@@ -139,6 +143,14 @@ def _estimator(arguments: argparse.Namespace) -> "GradientBridgedProcrustes":
         reference=arguments.reference and one_or_several(arguments.reference),
         **{name: value for name in _PASSED if (value := getattr(arguments, name)) is not None},
     )
+
+
+def _report(model: Any, path: Path, warnings: list[str]) -> None:
+    """The model's report, with the warnings about the files as well as its own."""
+    from gbalign.cells.report import write_report
+
+    embedding, batches, labels = (getattr(model._cells, name) for name in ("embedding", "batches", "labels"))
+    write_report(model, path, embedding=embedding, batches=batches, labels=labels, warnings=warnings)
 
 
 def _draw(model: Any, study: Study, results: "Results", arguments: argparse.Namespace) -> Any:

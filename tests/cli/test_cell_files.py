@@ -1,6 +1,7 @@
 """The files that the cell commands read and write."""
 
 import gzip
+import html
 import io
 from pathlib import Path
 
@@ -167,6 +168,17 @@ def test_tables_that_each_have_their_own_pca_are_noticed(cells, capsys):
     assert run("integrate 0.csv 1.csv 2.csv -o out.csv --n-pcs 4") == 0
     assert "PCA of" in capsys.readouterr().err
     assert list(pd.read_csv("out.csv")) == ["cell", *(f"gbalign_{n}" for n in range(1, 5)), "batch"]
+
+
+def test_the_report_tells_what_was_dropped(cells):
+    for name, rows in cells[::3].obs.groupby("batch", observed=True).indices.items():
+        table = pd.DataFrame(cells.obsm["X_pca"][::3][rows, :3], columns=["CD3", "CD4", f"<b>{name}"])
+        table.to_csv(f"{name[-1]}.csv", index=False)
+    assert run("integrate 0.csv 1.csv 2.csv -o out.csv --report report.html") == 0
+    assert "dropped 1 from '0' ('<b>batch 0')" in html.unescape(
+        page := Path("report.html").read_text("utf-8")
+    )
+    assert "<b>" not in page
 
 
 def test_joining_drops_each_samples_own_axes_and_keeps_every_column(samples):
