@@ -8,6 +8,6 @@ def upgrade(state: dict[str, Any]) -> dict[str, Any]:
     if embedder := state["embedder"]:
         # Format 1 did not record how well its loadings fit, and took them to be exact.
         projection = embedder["projection"]
-        projection = projection and projection | {"logged": True, "levels": None, "error": 0.0}
+        projection = projection and projection | {"logged": True, "levels": None, "error": 0.0, "spread": 1.0}
         embedder = embedder | {"choices": {}, "witnesses": None, "projection": projection}
     return state | {"embedder": embedder, "annotator": None}

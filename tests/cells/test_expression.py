@@ -62,6 +62,18 @@ def uncentred(adata):
     return adata
 
 
+def unlogged(counts, total):
+    adata = counts.copy()
+    adata.X = dense(counts.X) * total / dense(counts.X).sum(axis=1, keepdims=True, dtype=float)
+    return adata
+
+
+def standardised(adata):
+    adata.var["mean"], adata.var["std"] = mean, std = adata.X.mean(axis=0), adata.X.std(axis=0, ddof=1)
+    adata.X = (adata.X - mean) / std
+    return adata
+
+
 def with_raw(counts, raw):
     adata = reduced(at_stage(counts, "scaled", None)[:, :30])
     adata.raw = raw
@@ -80,6 +92,8 @@ REFERENCES = {
     "scaled to the median": lambda counts: with_pca(counts, "scaled", target_sum=None),
     "log to base 2": lambda counts: reduced(in_base_2(at_stage(counts, "log"))),
     "scaled without centring": lambda counts: reduced(uncentred(at_stage(counts, "log"))),
+    "normalised without a logarithm": lambda counts: reduced(unlogged(counts, 1e4)),
+    "scaled without a logarithm": lambda counts: reduced(standardised(unlogged(counts, 1e4))),
     "some genes": lambda counts: reduced(at_stage(counts, "scaled")[:, :30]),
     "some genes to the median, raw logs": lambda counts: with_raw(counts, at_stage(counts, "log", None)),
     "some genes to the median, raw counts": lambda counts: with_raw(counts, counts),
@@ -113,6 +127,30 @@ def test_log_values_are_brought_to_the_references_total_and_come_back_in_their_o
     )
     units = dense(query.X).sum(axis=0) / dense(at_stage(counts, "log", 500).X).sum(axis=0)
     assert_allclose(dense(model.corrected_expression(query)), expected.X * units, atol=1e-3)
+
+
+@pytest.mark.parametrize("stage", ["counts", "log"])
+def test_corrected_expression_keeps_its_units_when_the_pca_took_no_logarithm(counts, stage):
+    model, query = GradientBridgedProcrustes().fit(reduced(unlogged(counts, 1e4))), at_stage(counts, stage)
+    assert relative_error(dense(model.corrected_expression(query)), dense(query.X)) < 0.7
+
+
+def test_normalised_counts_of_some_genes_are_not_normalised_again(counts):
+    reference = reduced(unlogged(counts, 50)[:, :30])
+    reference.raw = counts
+    model = GradientBridgedProcrustes().fit(reference)
+    for query in (counts, unlogged(counts, 50)[:, :30]):
+        assert_allclose(model.transform(query), model.transform(), atol=1e-3)
+
+
+def test_values_that_are_taken_as_they_are_must_have_the_references_scale(counts):
+    with pytest.warns(DataWarning, match="prepared differently"):
+        GradientBridgedProcrustes().fit(reduced(counts)).transform(unlogged(counts, 1e4))
+    markers = anndata.AnnData(np.arcsinh(dense(counts.X[:, :10]) * 20), obs=counts.obs)
+    model = GradientBridgedProcrustes().fit(markers)
+    markers.X = np.sinh(markers.X)
+    with pytest.warns(DataWarning, match="prepared differently"):
+        model.transform(markers)
 
 
 def test_genes_that_only_one_side_has_do_not_change_the_normalisation(counts):

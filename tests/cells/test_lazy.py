@@ -4,6 +4,7 @@ import anndata
 import dask
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
@@ -33,6 +34,30 @@ def test_a_dask_array_is_transformed_lazily(cells, dtype):
     assert model.uncertainty(n_draws=5).mean() == pytest.approx(plain.uncertainty(n_draws=5).mean(), rel=0.2)
     new = np.where(batch == "batch 1", "new", batch)
     assert_allclose(model.transform(lazy, batch=new).compute(), plain.transform(X, batch=new), atol=1e-5)
+
+
+def test_a_filter_may_leave_a_chunk_empty(cells):
+    X, keep = cells.obsm["X_pca"], np.arange(450) // 100 != 2
+    lazy = da.from_array(X, chunks=(100, -1))[da.from_array(keep, 100)].compute_chunk_sizes()
+    found, expected = (
+        GradientBridgedProcrustes().fit_transform(part, batch=cells.obs["batch"][keep])
+        for part in (lazy, X[keep])
+    )
+    assert_allclose(found.compute(), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("index", [True, False])
+def test_a_lazy_file_gives_its_tables_and_the_names_of_its_genes(counts, tmp_path, index):
+    scores = GradientBridgedProcrustes(n_pcs=5).fit_transform(counts, batch=np.zeros(480))
+    counts.obsm["X_pca"] = pd.DataFrame(scores, counts.obs_names).add_prefix("PC")
+    counts.var["symbol"] = counts.var_names.str.upper()
+    counts.write_zarr(path := tmp_path / "cells.zarr")
+    expected = GradientBridgedProcrustes().fit_transform(counts)
+    for gene_key, genes in ((None, counts.var_names), ("symbol", counts.var_names.str.upper())):
+        lazy = anndata.experimental.read_lazy(path, load_annotation_index=index)
+        model = GradientBridgedProcrustes(gene_key=gene_key).fit(lazy)
+        query = anndata.AnnData(counts.X, counts.obs, pd.DataFrame(index=genes))
+        assert_allclose(model.transform(query), expected, atol=1e-3)
 
 
 def test_bad_lazy_input_is_refused(cells):

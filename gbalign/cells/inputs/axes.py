@@ -53,7 +53,10 @@ def has_separate_pcas(embedding: Any, codes: np.ndarray) -> bool:
     scale = np.sqrt(n_cells) * embedding[:: -(-n_cells // 1000), 0].std(dtype=np.float64)
     ends = 1 + np.flatnonzero((np.abs(sums) < _ROUNDING * scale) & (np.diff(codes) != 0))
     ends = ends[np.argsort(np.abs(sums[ends - 1]))][:_MOST_BATCHES]
-    return any(is_own_pca(embedding, np.arange(end), end / n_cells) for end in ends)
+    return any(
+        all(is_own_pca(embedding, rows, len(rows) / n_cells) for rows in np.split(np.arange(n_cells), [end]))
+        for end in ends
+    )
 
 
 def witnesses(embedding: Any) -> np.ndarray:

@@ -95,15 +95,15 @@ class Depth(NamedTuple):
             if shared.columns is not None and (usual := _usual_total(implied, _PLAUSIBLE)):
                 return Scaling(usual, None)
             warn(
-                "The reference lost genes after it was normalised, so counts can only be normalised roughly "
-                "as it was. Pass log values that are normalised as the reference's, or fit a reference that "
-                "has all its genes in X or in raw.",
+                "The reference's cells have no common total, as when genes were dropped after normalising, "
+                "so counts can only be normalised roughly as it was. Pass values that are prepared as the "
+                "reference's, or fit a reference that has all its genes in X or in raw.",
                 DataWarning,
             )
             return shared
         # A few cells can hold most of some genes' counts, so compare like with like.
         ratio = (np.mean if self.whole else np.median)(sums[some]) / total
-        if self.whole and form.stage == "log" and _common_total(overall, form):
+        if self.whole and form.stage in ("log", "normalised") and _common_total(overall, form):
             return None if _within(ratio, _SAME) else shared
         if not _within(ratio, _SUSPECT):
             warn(

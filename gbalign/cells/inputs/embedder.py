@@ -18,8 +18,7 @@ from gbalign.cells.inputs.projection import Projection, project
 from gbalign.exceptions import DataWarning
 
 _PCA_KEYS = ("X_pca", "pca", "PCA", "X_PCA")  # scanpy's, then those that converters from R give
-# The share of axes that may disagree with a projection that is exact, and with one that is rough.
-_ASTRAY, _FAR_ASTRAY = 0.1, 0.5
+_ASTRAY = 0.1  # the share of axes that may disagree with the projection of the genes
 _FEWEST_CELLS = 20  # on which a rough projection can be compared
 
 
@@ -60,6 +59,14 @@ class _Fitted(NamedTuple):
     embedding: Any
     cells: pd.Index
     genes: pd.Index
+
+
+class _Comparison(NamedTuple):
+    """A query's stored embedding beside the projection of its genes."""
+
+    astray: float  # the share of axes on which they disagree, in the worst batch
+    exact: bool  # whether the projection is
+    unrelated: bool = False  # whether they are further apart than even a rough projection explains
 
 
 class Embedder:
@@ -182,22 +189,21 @@ class Embedder:
         if (comparison := self._compare(adata, stored, codes)) is None:
             # Without the reference's marks, its own PCA would look as foreign as any.
             doubtful = foreign and self.witnesses is not None
+        elif comparison.astray > _ASTRAY and (comparison.exact or foreign):
+            return True
         else:
-            astray, exact = comparison
-            if astray > _ASTRAY and (exact or foreign):
-                return True
-            doubtful = astray > _FAR_ASTRAY
+            doubtful = comparison.unrelated
         if doubtful and shared:
             warn(
                 f"adata.obsm[{key!r}] does not seem to be in the reference's axes, as when it was computed "
-                "from these cells alone, and it cannot be replaced by a projection of their genes. Embed "
+                "from these cells alone, and no exact projection of their genes can replace it. Embed "
                 "the query as the reference was, or give both of them expression, with the same gene names.",
                 DataWarning,
             )
         return False
 
-    def _compare(self, adata: Any, stored: Any, codes: np.ndarray) -> tuple[float, bool] | None:
-        """How far the worst batch is from the projection of its genes, and whether that is exact."""
+    def _compare(self, adata: Any, stored: Any, codes: np.ndarray) -> _Comparison | None:
+        """None where there are no genes to compare with."""
         if not _has_expression(adata, self.choices.layer) or (projection := self.projection) is None:
             return None
         rows, expression = spaced_rows(len(codes)), self.expression(adata, projection)
@@ -209,15 +215,19 @@ class Embedder:
                 return None
         exact = projection.error < pca.EXACT and not doubts
         if stored.shape[1] != projected.shape[1]:
-            return 1.0, exact
+            return _Comparison(1.0, exact)
         pair = np.array([np.asarray(stored[rows]), projected]) - projection.intercept
         groups = [np.arange(len(rows)), *rows_by_code(codes[rows])]
         parts = [pair[:, group] for group in groups if len(group) >= _FEWEST_CELLS]
         if exact:
-            return max(axes.share_astray(*part) for part in (pair, *parts)), True
+            return _Comparison(max(axes.share_astray(*part) for part in (pair, *parts)), True)
         # A rough projection shifts a batch as a whole.
         parts = [part - part.mean(axis=1, keepdims=True) for part in parts]
-        return (max(axes.share_astray(*part) for part in parts), False) if parts else None
+        if not parts:
+            return None
+        astray = max(axes.share_astray(*part) for part in parts)
+        gap = np.sqrt(np.mean((parts[0][0] - parts[0][1]) ** 2))
+        return _Comparison(astray, False, bool(astray > _ASTRAY and gap > projection.spread))
 
     def _project(self, adata: Any, codes: np.ndarray | None) -> Any:
         projection = self.require_projection(f"Mapping cells that lack obsm[{self.key!r}]")

@@ -10,9 +10,9 @@ from gbalign.cells.inputs.checks import rows_by_code
 
 # A gene that should have been seen in this many cells is not silent by chance: certainly, and probably.
 _CERTAIN, _PROBABLE = 20, 3
-# The share of certain genes that may be silent for reasons of biology, as in one sorted cell type.
-_BIOLOGY = 0.1
-_FEW = 5
+# A sorted cell type silences some of the certain genes, but it leaves as many more at a trace of their level.
+_BIOLOGY, _FEW = 0.1, 5  # the share, and the number, that may be silent in any case
+_TRACE, _SILENT_PER_TRACE = 0.25, 1.5
 
 
 def gene_names(adata: Any, gene_key: str | None = None) -> pd.Index:
@@ -66,6 +66,8 @@ def padded_genes(counts: Any, codes: np.ndarray, shares: np.ndarray) -> np.ndarr
         # A cell has at least as many counts as detected genes, so this errs low.
         expected = -len(rows) * np.expm1(-shares * detected.sum() / len(rows))
         certain = expected > _CERTAIN
-        if np.sum(certain & (detected == 0)) > max(_BIOLOGY * certain.sum(), _FEW):
+        silent = np.sum(certain & (detected == 0))
+        traces = np.sum(certain & (detected > 0) & (detected < _TRACE * expected))
+        if silent > max(_BIOLOGY * certain.sum(), _FEW, _SILENT_PER_TRACE * traces):
             padded |= (detected == 0) & (expected > _PROBABLE)
     return padded

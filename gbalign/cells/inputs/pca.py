@@ -25,6 +25,7 @@ _CLIPPED, _UNBOUNDED = np.array([-10.0, 10.0]), np.array([-np.inf, np.inf])
 _MAX_VALUES = 2**25  # of expression held densely to recover loadings
 EXACT = 0.02  # the relative error below which a recipe is the one that made the embedding
 _TOLERANCE = 0.7  # that, on cells left out, past which a regression no longer stands for it
+_NOTABLE = 0.1  # the share of well-detected genes that can be left out of the PCA without a warning
 _REGRESSION_CELLS, _FEW_GENES = 4000, 500
 
 
@@ -113,11 +114,12 @@ def _measured_genes(genes: pd.Index, block: Any, codes: np.ndarray, form: Form) 
     padded = padded_genes(block[rows], codes[rows], np.where(np.isfinite(typical), typical, 0))
     if not padded.any() or padded.all():
         return np.arange(len(genes))
-    warn(
-        f"{padded.sum():,} genes ({listing(genes[padded], 3)}) are zero throughout a batch and common in the "
-        "others, as after an outer join. They are left out of the PCA.",
-        DataWarning,
-    )
+    if padded.sum() > _NOTABLE * np.sum(np.isfinite(typical) & (typical >= typical[padded].min())):
+        warn(
+            f"{padded.sum():,} genes ({listing(genes[padded], 3)}) are zero throughout a batch and common in "
+            "the others, as after an outer join. They are left out of the PCA.",
+            DataWarning,
+        )
     return np.flatnonzero(~padded)
 
 
@@ -153,7 +155,11 @@ def recover(source: Source, embedding: Any) -> Projection | None:
     scores = scores[:: -(-len(rows) // _REGRESSION_CELLS)]
     fits = [_regress(blank, values, scores) for _, blank, values in candidates]
     error, best = min(fits, key=lambda fit: fit[0])
-    return best._replace(error=float(error / spread)) if error < _TOLERANCE * spread else None
+    return (
+        best._replace(error=float(error / spread), spread=float(spread))
+        if error < _TOLERANCE * spread
+        else None
+    )
 
 
 def _recipes(

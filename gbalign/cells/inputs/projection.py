@@ -41,6 +41,7 @@ class Projection(NamedTuple):
     logged: bool = True  # False where the PCA is of normalised counts, with no logarithm
     levels: np.ndarray | None = None  # (n_genes,) the root mean square of values that are taken as they are
     error: float = 0.0  # of the reference's own scores, relative to their spread
+    spread: float = np.inf  # the root mean square of those scores about their mean, where there is an error
 
     @property
     def is_identity(self) -> bool:
@@ -75,7 +76,7 @@ class _Reading(NamedTuple):
         cls, projection: Projection, expression: Expression, codes: np.ndarray | None = None
     ) -> "_Reading":
         form = expression.form()
-        if form.stage == "normalised" and (projection.logged or projection.depth.whole):
+        if form.stage == "normalised" and projection.logged:
             form = form._replace(stage="counts")
         named = find_genes(projection.genes, expression.genes) >= 0
         expression = _without_padding(projection.depth, expression, form, codes)
@@ -175,7 +176,7 @@ def _check_genes(
             f"{listing(expression.genes[:3])}. If the reference has such names in a column of its var, fit "
             "it with that gene_key."
         )
-    if weight[~found].sum() > _LACKING or (named & ~found).any():
+    if weight[~found].sum() > _LACKING:
         warn(f"{problem} They are taken to be at the reference's mean.", DataWarning)
 
 

@@ -1,4 +1,8 @@
-"""Choose the genes that a PCA is computed from."""
+"""Choose the genes that a PCA is computed from.
+
+They are those of scanpy's ``highly_variable_genes``, which takes seconds to import and compile. See
+docs/benchmarks/annotation.md.
+"""
 
 from typing import Any
 
@@ -35,10 +39,7 @@ def variable_genes(block: Any, codes: np.ndarray, stage: str) -> np.ndarray:
 
 
 def _dispersions(block: Any) -> np.ndarray:
-    """Each gene's log dispersion, standardised among genes of like mean (Satija et al. 2015). NaN if silent.
-
-    scanpy has this too, but its arguments and defaults differ between the releases that we support.
-    """
+    """Log dispersions, standardised among genes of like mean (Satija et al. 2015). NaN if silent."""
     mean = block.mean(axis=0)
     variance = (block * block).mean(axis=0) - mean**2
     varies, result = variance > 1e-12 * mean**2, np.full(len(mean), np.nan)
