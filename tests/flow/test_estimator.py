@@ -86,7 +86,9 @@ def test_a_cut_gains_nothing_from_shutting_off_an_idle_district():
     graph.add_edges_from([("t", 2), ("t", 4), (1, "a"), (3, "a")])
     nx.set_edge_attributes(graph, 5.0, "capacity")
     flow = 5.0 * np.array([edge in (("s", "a"), ("a", "t")) for edge in graph.edges])
-    model = MaxFlowCapacityEstimator(graph, design_error=0.5).fit(flow + np.tile([[0.3], [-0.3]], (25, 1)))
+    model = MaxFlowCapacityEstimator(graph, design_error=0.5, load="full").fit(
+        flow + np.tile([[0.3], [-0.3]], (25, 1))
+    )
     first, second = model.bottleneck_probability_[flow > 0]
     # The volume that evens the odds errs by about 0.1 at each of the six junctions.
     assert abs(np.log(first / second)) < 1
@@ -96,7 +98,7 @@ def test_idle_lanes_in_the_other_direction_do_not_bias_the_total():
     graph = nx.path_graph(12).to_directed()
     nx.set_edge_attributes(graph, {edge: 5.0 if 0 in edge else 9.0 for edge in graph.edges}, "capacity")
     flow = np.array([5.0 * (tail < head) for tail, head in graph.edges])
-    model = quick(graph, 0, 11, design_error=0.5).fit(flow + np.tile([[0.5], [-0.5]], (50, 1)))
+    model = quick(graph, 0, 11, design_error=0.5, load="full").fit(flow + np.tile([[0.5], [-0.5]], (50, 1)))
     # The eleven meters in line give a standard error of 0.015.
     assert model.max_flow_ == pytest.approx(5, abs=0.01)
 

@@ -4,6 +4,7 @@ import networkx as nx
 import numpy as np
 import pytest
 from hypothesis import given
+from scipy import stats
 from scipy.optimize import linprog
 
 from benchmarks.flow.simulation import capacities, paper_network, standardised
@@ -44,6 +45,17 @@ def test_a_meter_on_a_pipe_of_its_own_leaves_the_rest_as_designed():
         np.c_[prior[:, ~apart], (prior * on_cut) @ ~apart][None],
     )
     np.testing.assert_allclose(draws.on_cut[0].mean(axis=0), on_cut.mean(axis=0), atol=0.07)
+
+
+def test_a_hidden_cut_and_a_metered_one_have_their_closed_form_odds():
+    table, flow, error = [("s", "a", 2.5), ("s", "a", 2.5), ("a", "t", 5.5)], 5.3, 0.3
+    flows = np.c_[np.full((100, 2), np.nan), flow + np.tile([-0.01, 0.01], 50)]
+    limit = standardised(table, flows, source="s", sink="t", design_error=error).limit
+    draws = sample_cuts(limit, 2000, 1, np.random.default_rng(0), most_thinning=1)[0]
+    pair, last = stats.norm(5, error * 2**0.5), stats.norm(5.5, error)
+    hidden = 0.5 * 2.5 * pair.pdf(flow) * (last.sf(flow) + 0.25 * 5.5 * last.pdf(flow))
+    metered = 0.5 * 5.5 * last.pdf(flow) * pair.sf(flow)
+    assert draws.on_cut[..., 0].mean() == pytest.approx(hidden / (hidden + metered), abs=0.04)
 
 
 def test_the_design_error_is_not_learned_from_edges_that_nothing_measures():

@@ -173,7 +173,7 @@ def test_jumps_are_exact_when_cuts_close_whole_cycles_and_edges_are_unmeasured(p
     ]
     graph.add_weighted_edges_from(edges, weight="capacity")
     data = simulate(graph, 1, design_error=0.2, flow_error=1.0, n_observations=6)
-    data.flows[:, [2, 4]] = np.nan
+    data.flows[:, [3, 5]] = np.nan  # on no common cycle: the enumeration knows nothing of hidden edges
     compare(data.graph, data.flows, paper=paper, design_error=0.3)
 
 
