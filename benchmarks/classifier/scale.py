@@ -82,8 +82,7 @@ def main() -> None:
     binary, many = {"2 columns": 2, "20 columns": 20}, "15 classes, 30 columns"
     parts = {
         "peer": [(*model, name, 2000) for name, width in binary.items() for model in (ours, *peers(width))],
-        "growth": [(*ours, name, n_rows) for name in binary for n_rows in (12_500, 50_000)]
-        + [(*ours, many, 5000)],
+        "growth": [(*ours, name, n_rows) for name in binary for n_rows in (12_500, 50_000)],
         "rank": [
             (*model, name, n_rows)
             for name, n_rows in [("2 columns", 2000), ("20 columns", 2000), ("digits", 800), (many, 1000)]

@@ -146,7 +146,8 @@ def trace_ridge(
 def _unresolved(ridge: Ridge) -> float | None:
     """The point of the posterior's bulk that is farthest from any bandwidth tried, if it is too far."""
     mean, spread = ridge.bandwidth_moments()
-    for position in mean + spread * np.array([0.0, -2.0, 2.0, -1.0, 1.0]):
+    # However sharp the peak, the spline needs a near bandwidth on each side to place it.
+    for position in mean + max(spread, _BANDWIDTH_GAPS[0]) * np.array([0.0, -2.0, 2.0, -1.0, 1.0]):
         inside = ridge.log_bandwidth[0] < position < ridge.log_bandwidth[-1]
         if inside and np.abs(ridge.log_bandwidth - position).min() > np.clip(1.5 * spread, *_BANDWIDTH_GAPS):
             return float(position)

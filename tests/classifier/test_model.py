@@ -187,6 +187,19 @@ def test_quadrature_and_table_match_a_dense_grid(problem):
         assert draws.std() == pytest.approx(spread, rel=0.05)
 
 
+@pytest.mark.parametrize("offset", [-0.3, 0.1, 0.3, 0.7])
+def test_a_sharp_and_skewed_peak_is_placed_wherever_the_search_begins(offset):
+    problem = make_problem(3)
+    peak = np.log(problem.typical_bandwidth) + offset
+
+    def log_prior(log_amplitude, log_bandwidth):
+        return -1000 * (np.exp(log_bandwidth - peak) - (log_bandwidth - peak)) - 200 * log_amplitude**2
+
+    mean, spread = trace_ridge(problem, log_prior)[0].bandwidth_moments()
+    assert spread == pytest.approx(1000**-0.5, rel=0.1)
+    assert mean == pytest.approx(peak, abs=0.3 * spread)
+
+
 @pytest.mark.parametrize("amplitude", [10.0, 1e3, 1e5])
 def test_the_mean_between_separate_classes_matches_importance_sampling(amplitude):
     points = np.array([-3, -2.8, -2.5, -2.2, -2, -1.8, -1.5, -1, 1.5, 2.5])[:, None]
