@@ -50,7 +50,7 @@ class Basis(NamedTuple):
     def in_anchor_order(self) -> "Basis":
         """The same span, in features that change smoothly with the bandwidth. The pivots' order does not."""
         order = np.argsort(self.chosen)
-        upper = np.linalg.qr(self.factor[order].T, mode="r")
+        upper = np.asarray(np.linalg.qr(self.factor[order].T, mode="r"))
         factor = upper.T * np.sign(upper.diagonal())
         return Basis(self.anchors[order], self.chosen[order], factor, self.bandwidth)
 
