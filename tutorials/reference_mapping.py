@@ -1,58 +1,73 @@
-"""Map a query onto a saved reference, and transfer its cell types. The counts are simulated."""
+"""
+Map and annotate a query
+========================
 
-# %% Simulate counts of 300 genes. Each batch has its own bias, and only the query has platelets.
+We build a reference of blood cells, save it, and use it to name the cells of a new sample. The reference has
+no B cells, so we also see what happens to a type that it has never met.
+
+With ``GBALIGN_DATA`` set, the cells are those of Kang et al. (2018): the reference is untreated, and the query
+was stimulated with interferon. Otherwise the counts are simulated.
+"""
+
+# %%
+# The cells
+# ---------
+# Both are raw counts. We set the query's true types aside, to check against at the end.
+import os
+from pathlib import Path
+
 import anndata as ad
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-import scanpy as sc
 
 import gbalign
 
-rng = np.random.default_rng(0)
-genes = [f"gene{number}" for number in range(300)]
-names = ["B", "CD4 T", "CD8 T", "monocyte", "NK", "platelet"]
-profiles = pd.DataFrame(rng.normal(1, 0.6, 300) + rng.normal(0, 0.35, (6, 300)), index=names, columns=genes)
+source = Path(os.environ.get("GBALIGN_DATA", ""), "cells", "ifnb_2800.h5ad")
+if source.is_file():
+    real = ad.read_h5ad(source)
+    cells = ad.AnnData(real.X, real.obs[["batch", "cell_type"]], real.var[[]])
+else:
+    rng = np.random.default_rng(0)
+    types, batch = rng.integers(5, size=1200), np.arange(1200) % 2
+    log_means = rng.normal(1, 0.6, 300) + rng.normal(0, 0.35, (5, 300))[types]
+    cells = ad.AnnData(rng.poisson(np.exp(log_means + rng.normal(0, 0.2, (2, 300))[batch])).astype("float32"))
+    cells.obs["batch"] = np.array(["CTRL", "STIM"])[batch]
+    cells.obs["cell_type"] = np.array(["B", "CD4 T", "CD8 T", "monocyte", "NK"])[types]
 
-
-def sequence(batch, types):
-    log_means = profiles.loc[types].to_numpy() + rng.normal(0, 0.3, 300)
-    obs = pd.DataFrame({"batch": batch, "cell_type": types}, [f"{batch}-{i}" for i in range(len(types))])
-    return ad.AnnData(rng.poisson(np.exp(log_means)).astype(np.float32), obs, pd.DataFrame(index=genes))
-
-
-reference = ad.concat([sequence(batch, rng.choice(names[:5], 250)) for batch in ("lab A", "lab B")])
-query = sequence("clinic", rng.choice(names, 300))
+is_query, is_b = cells.obs["batch"] == "STIM", cells.obs["cell_type"].str.startswith("B")
+reference, query = cells[~is_query & ~is_b].copy(), cells[is_query].copy()
 truth = query.obs.pop("cell_type")
 
-# %% Build the reference: a PCA, the integration, and a classifier on the integrated cells.
-sc.pp.normalize_total(reference, target_sum=1e4)
-sc.pp.log1p(reference)
-sc.pp.pca(reference, n_comps=15)
-
-atlas = gbalign.GradientBridgedProcrustes(batch_key="batch").fit(reference)
+# %%
+# Build the reference
+# -------------------
+# There is no PCA yet, so one is computed. The saved file is all that mapping needs.
+atlas = gbalign.GradientBridgedProcrustes(batch_key="batch", label_key="cell_type", n_pcs=20).fit(reference)
 reference.obsm["X_gbalign"] = atlas.transform()
-classifier = gbalign.LatentQuadraticClassifier(label_key="cell_type", use_rep="X_gbalign").fit(reference)
-
 atlas.save("atlas.gbalign")
-classifier.save("cell_types.gbalign")
 
-# %% Later, or on another machine: these two files are all that mapping needs.
-atlas, classifier = gbalign.load("atlas.gbalign"), gbalign.load("cell_types.gbalign")
+# %%
+# Map the query
+# -------------
+# Its counts are normalised, projected and aligned. Every cell gets one of the reference's types, even the
+# B cells. Novelty is what sets them apart.
+gbalign.pp.map_query(query, "atlas.gbalign")
 
-# %% The query is raw counts. It is normalised, projected and aligned, and the reference stays where it is.
-query.obsm["X_gbalign"] = atlas.transform(query)
-query.obs["uncertainty"] = atlas.uncertainty(query)
+summary = query.obs.groupby(truth, observed=True).agg(
+    cells=("gbalign_label", "size"),
+    usual_label=("gbalign_label", lambda labels: labels.astype(str).mode()[0]),
+    probability=("gbalign_probability", "mean"),
+    novelty=("gbalign_novelty", "mean"),
+)
+print(summary.sort_values("novelty", ascending=False).round(2))
 
-# %% Every cell gets one of the reference's types. Keep a type only if its whole interval is above a half.
-lower, upper = classifier.predict_interval(query, level=0.9)
-query.obs["predicted"] = np.where(lower.max(axis=1) > 0.5, classifier.predict(query), "unsure")
-print(pd.crosstab(truth, query.obs["predicted"]))
-
-# %% Draw the query among the reference's cells.
-both = ad.concat([reference, query], join="outer")
-figure, axes = plt.subplots(1, 3, figsize=(15, 4), layout="constrained")
-gbalign.pl.embedding(both, "batch", ax=axes[0])
-gbalign.pl.embedding(both, "cell_type", title="the reference's types", ax=axes[1])
-gbalign.pl.embedding(both, "predicted", title="the query's types", ax=axes[2])
+# %%
+# Look at the result
+# ------------------
+figure, axes = plt.subplots(1, 3, figsize=(16, 4.5), layout="constrained")
+gbalign.pl.embedding(ad.concat([reference, query]), "batch", title="reference and query", ax=axes[0])
+gbalign.pl.embedding(query, "gbalign_label", title="the query's labels", ax=axes[1])
+novelty = pd.DataFrame({"type": truth.astype(str), "novelty": query.obs["gbalign_novelty"]})
+novelty.groupby("type")["novelty"].mean().sort_values().plot.barh(ax=axes[2], title="mean novelty", ylabel="")
 figure.savefig("reference_mapping.png", dpi=120)
