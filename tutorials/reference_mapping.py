@@ -2,11 +2,11 @@
 Map and annotate a query
 ========================
 
-We build a reference of blood cells, save it, and use it to name the cells of a new sample. The reference has
-no B cells, so we also see what happens to a type that it has never met.
+We build a reference of blood cells, save it, and use it to name the cells of a new sample. The reference
+has no B cells, so we also see what happens to a type that it has never met.
 
-With ``GBALIGN_DATA`` set, the cells are those of Kang et al. (2018): the reference is untreated, and the query
-was stimulated with interferon. Otherwise the counts are simulated.
+With ``GBALIGN_DATA`` set, the cells are those of Kang et al. (2018): the reference is untreated, and the
+query was stimulated with interferon. Otherwise the counts are simulated.
 """
 
 # %%
@@ -51,7 +51,8 @@ atlas.save("atlas.gbalign")
 # Map the query
 # -------------
 # Its counts are normalised, projected and aligned. Every cell gets one of the reference's types, even the
-# B cells. Novelty is what sets them apart.
+# B cells. Rank populations by novelty to find them. In the real data they rank high and yet stay under the
+# cautious threshold of 0.5, because a PCA of cells without B cells has no axis for their markers.
 gbalign.pp.map_query(query, "atlas.gbalign")
 
 summary = query.obs.groupby(truth, observed=True).agg(

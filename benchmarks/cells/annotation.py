@@ -1,6 +1,6 @@
 """Annotation of a batch that was left out: accuracy, calibration, novelty and speed.
 
-python -m benchmarks.cells.annotation [labels] [novelty] [speed] [classifier]
+python -m benchmarks.cells.annotation [labels] [novelty] [projected] [speed] [classifier]
 """
 
 import sys
@@ -28,10 +28,12 @@ MOST_CELLS, MOST_BATCHES, MOST_REMOVALS = 6000, 5, 7
 
 class Study(NamedTuple):
     name: str
-    cells: np.ndarray
+    cells: Any  # the joint PCA, or an AnnData of expression
     batch: np.ndarray
     types: np.ndarray
     queries: list[str]  # the batches that are left out in turn
+
+    expression: Any
 
     def fit(self, rows: np.ndarray) -> gbalign.GradientBridgedProcrustes:
         return gbalign.GradientBridgedProcrustes().fit(
@@ -45,13 +47,19 @@ class Study(NamedTuple):
 def studies(held_out: bool) -> Iterator[Study]:
     for path in sorted((data_folder() / "cells").glob("*.h5ad")):
         if (path.stem in HELD_OUT) == held_out:
-            adata, rng = anndata.read_h5ad(path, backed="r"), np.random.default_rng(0)
+            adata, rng = anndata.read_h5ad(path), np.random.default_rng(0)
             batch, types = (adata.obs[key].to_numpy(dtype=str) for key in ("batch", "cell_type"))
             rows = np.sort(rng.permutation(np.flatnonzero(types != "undefined"))[:MOST_CELLS])
             batch, types = batch[rows], types[rows]
             queries = [name for name in rng.permutation(np.unique(batch)) if np.sum(batch == name) >= 50]
+            genes = anndata.AnnData(adata.X[rows], var=adata.var[[]]) if adata.n_vars > 1000 else None
             yield Study(
-                path.stem, adata.obsm["X_pca"][rows].astype(float), batch, types, queries[:MOST_BATCHES]
+                path.stem,
+                adata.obsm["X_pca"][rows].astype(float),
+                batch,
+                types,
+                queries[:MOST_BATCHES],
+                genes,
             )
 
 
@@ -80,7 +88,7 @@ def labels(study: Study) -> dict[str, float]:
     }
 
 
-def novelty(study: Study) -> dict[str, float]:
+def novelty(study: Study, removals: int = MOST_REMOVALS) -> dict[str, float]:
     """Remove a type from the reference. It has 15 cells or more in the query, and is at most 70% of it."""
     batch, types, trials = study.batch, study.types, []
     pairs = [
@@ -90,7 +98,7 @@ def novelty(study: Study) -> dict[str, float]:
         if 15 <= np.sum((batch == name) & (types == removed)) <= 0.7 * np.sum(batch == name)
         and np.sum((batch != name) & (types != removed)) > 50
     ]
-    for index in np.random.default_rng(0).permutation(len(pairs))[:MOST_REMOVALS]:
+    for index in np.random.default_rng(0).permutation(len(pairs))[:removals]:
         name, removed = pairs[index]
         reference, query = (batch != name) & (types != removed), batch == name
         found = study.annotate(reference, query)["novelty"].to_numpy()
@@ -101,6 +109,11 @@ def novelty(study: Study) -> dict[str, float]:
         )
     means = np.nanmean(trials, axis=0) if trials else [np.nan] * 3
     return dict(zip(("AUROC", "new above 0.5", "known above 0.5"), means, strict=True))
+
+
+def projected(study: Study) -> dict[str, float]:
+    """Novelty where the reference has a PCA of its own cells, and the query's genes are projected on it."""
+    return {} if study.expression is None else novelty(study._replace(cells=study.expression), 3)
 
 
 def classifier(study: Study) -> dict[str, float]:
@@ -140,9 +153,10 @@ def speed() -> None:
 def main(parts: list[str]) -> None:
     warnings.simplefilter("ignore", DataWarning)
     warnings.simplefilter("ignore", ConvergenceWarning)
-    for measure in (labels, novelty, classifier):
+    for measure in (labels, novelty, projected, classifier):
         for held_out in (True, False) if measure.__name__ in parts else ():
             table: Any = pd.DataFrame({study.name: measure(study) for study in studies(held_out)}).T
+            table = table.dropna(how="all")
             table.loc["mean"] = table.mean()
             print_table(
                 table.round(3).reset_index(names="held out" if held_out else "tuned on").to_dict("records")
@@ -152,4 +166,4 @@ def main(parts: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["labels", "novelty", "speed"])
+    main(sys.argv[1:] or ["labels", "novelty", "projected", "speed"])
