@@ -160,12 +160,11 @@ def _check_genes(
     weight = np.sum(projection.loadings**2, axis=1)
     weight = weight / (weight.sum() or 1)
     causes = {
-        "are not in adata.var_names": ~named,
-        "are filled with zeros, as by an outer join": named & ~found,
+        "genes are not in adata.var_names": ~named,
+        "genes are filled with zeros, as by an outer join": named & ~found,
     }
     absent = " and ".join(
-        f"{genes.sum():,} of the reference's {len(found):,} genes {cause} "
-        f"({listing(projection.genes[genes], 3)})"
+        f"{genes.sum():,} of the reference's {len(found):,} {cause} ({listing(projection.genes[genes], 3)})"
         for cause, genes in causes.items()
         if genes.any()
     )
