@@ -12,7 +12,7 @@ from gbalign.flow.projection import nearest_flows
 
 _FINEST = 1e-5  # the least standard error of a mean, so that noise-free data have a proper posterior
 _GUESSED_NOISE = 0.1
-_ERROR_DOF = 4
+_ERROR_DOF, _ERROR_TAIL = 4, 6.0
 _MOST_IDLE_ODDS = 30.0
 _FLOWING = 4.0  # standard errors above zero
 
@@ -65,7 +65,9 @@ def log_error_prior(log_multiple: Any, priors: Priors, xp: Any = np) -> Any:
     inverse_gamma = -2 * priors.design_shape * log_multiple - priors.design_scale * xp.exp(-2 * log_multiple)
     # With few meters this is all that is known: an error of 4 to 23%, with tails that data can overrule.
     squared = priors.design_precision * (log_multiple - np.log(0.1)) ** 2
-    return inverse_gamma - (_ERROR_DOF + 1) / 2 * xp.log1p(squared / _ERROR_DOF)
+    # Far out the tails turn normal. An exact design would otherwise draw the chains into an endless funnel.
+    beyond = xp.sqrt(xp.maximum(squared, _ERROR_TAIL**2)) - _ERROR_TAIL
+    return inverse_gamma - (_ERROR_DOF + 1) / 2 * xp.log1p(squared / _ERROR_DOF) - beyond**2 / 2
 
 
 def variance_posterior(flow: Any, data: Data) -> tuple[Any, Any]:

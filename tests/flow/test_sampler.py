@@ -112,7 +112,7 @@ def enumerate_cuts(graph, flows, *, paper, design_error):
             blend = rng.random((size, 1))
             error = (
                 0.1
-                * np.exp(0.4 * rng.standard_t(4, (size, 1)).clip(-20, 20))
+                * np.exp(0.4 * rng.standard_t(4, (size, 1)).clip(-7, 7))
                 * ((1 - blend) * unit + blend * design)
             )
             error = design_error or error
