@@ -74,10 +74,10 @@ def told_once() -> Iterator[list[str]]:
 
     show, told = warnings.showwarning, []
 
-    def tell(message: Warning | str, *rest: Any) -> None:
+    def tell(message: Warning | str, *rest: Any, **options: Any) -> None:
         if (text := _as_options(message)) not in told:
             told.append(text)
-            show(text, *rest)
+            show(text, *rest, **options)
 
     try:
         with warnings.catch_warnings(action="always", category=DataWarning):

@@ -128,7 +128,8 @@ def make_room_for_legends(column: list[Axes], spare: float) -> None:
 def _stored_colours(values: pd.Series, colours: Any) -> dict[Any, Any]:
     """The colour of each category, if scanpy recorded one for all."""
     categories = values.cat.categories if isinstance(values.dtype, pd.CategoricalDtype) else []
-    if not np.iterable(colours) or len(colours) < len(categories) or not all(map(is_color_like, colours)):
+    colours = list(colours) if np.iterable(colours) else []
+    if len(colours) < len(categories) or not all(map(is_color_like, colours)):
         return {}
     return dict(zip(categories, colours, strict=False))
 

@@ -32,18 +32,19 @@ def join(
     genes = _shared_genes(samples, gene_key) if have_genes else pd.Index([], dtype=object)
     embeddings = _shared(samples, "obsm", "embeddings", _OWN_AXES if have_genes else None, use_rep)
     layers = _shared(samples, "layers", "layers") if have_genes else []
-    obs, parts = _joined_obs(samples), []
+    obs, parts, done = _joined_obs(samples), [], 0
     for adata in samples.values():
         columns = adata.var_names.get_indexer(genes) if have_genes else np.arange(0)
         part = AnnData(
             _at(adata.X, columns) if have_genes else None,
-            obs=pd.DataFrame(index=obs.index[(done := sum(map(len, parts))) : done + adata.n_obs]),
+            obs=pd.DataFrame(index=obs.index[done : done + adata.n_obs]),
             var=adata.var.iloc[columns],
             obsm={key: np.asarray(adata.obsm[key]) for key in embeddings},
             layers={key: _at(adata.layers[key], columns) for key in layers},
             uns={key: value for key, value in adata.uns.items() if key == "log1p"},
         )
         parts.append(part)
+        done += adata.n_obs
     joined = anndata.concat(parts, merge="same", uns_merge="same")
     joined.obs = obs
     return joined
