@@ -54,12 +54,15 @@ def find_counts(folder: Path) -> list[Path]:
 
 def read_h5(path: Path) -> AnnData:
     """The gene counts in one of Cell Ranger's .h5 files."""
-    import scanpy
+    try:
+        from scanpy.io import read_10x_h5
+    except ImportError:  # before scanpy 1.13
+        from scanpy import read_10x_h5
 
     try:
         # Repeated symbols are usual, and are dealt with below.
         with warnings.catch_warnings(action="ignore", category=UserWarning):
-            adata = scanpy.read_10x_h5(path, gex_only=False)
+            adata = read_10x_h5(path, gex_only=False)
     except MemoryError:
         raise
     except Exception as error:
@@ -78,7 +81,11 @@ def read_matrix(path: Path) -> AnnData:
     """
     barcodes, features = _names(path, ["barcodes"]), _names(path, ["features", "genes"])
     try:
-        with gzip.open(path) if path.suffix == ".gz" else path.open("rb") as file:
+        with (
+            gzip.open(path) if path.suffix == ".gz" else path.open("rb") as file,
+            # SciPy gives notice that it will return an array for a matrix. Either will do.
+            warnings.catch_warnings(action="ignore", category=DeprecationWarning),
+        ):
             counts = sparse.csr_matrix(mmread(file).T, dtype=np.float32)
     except (ValueError, OverflowError, EOFError, gzip.BadGzipFile, zlib.error) as error:
         raise FileFormatError(f"{path} is not a whole 10x matrix ({error}). Copy it again.") from error

@@ -16,6 +16,7 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from numpy.lib import NumpyVersion
 
 from gbalign._messages import listing, warn
 from gbalign.exceptions import DataWarning
@@ -25,6 +26,8 @@ from gbalign.io._table import Row, Table, column_key, read_table
 from gbalign.io._text import TextFile, same_looking, shown, warn_of
 
 _HEAD = 1000  # lines, from which a long table's layout is learned
+# Before 3.1, pandas may misread a number's last bit unless asked not to.
+_EXACTLY = {"float_precision": "round_trip"} if NumpyVersion(pd.__version__) < "3.1.0" else {}
 _MISSING = ("", "NA", "NaN", "nan", "<NA>", "#N/A")
 _CELL_NAMES = re.compile(r"|unnamed0|x|cells?|(cell|obs|row)?(index|names?|ids?|barcodes?)")
 _COMPONENT = re.compile(r"x?(pca?|harmony|gbalign|lsi|scvi|latent|factor|component|dim|dimension)")
@@ -169,9 +172,9 @@ def _read_quickly(file: TextFile, options: TableOptions) -> _Read | None:
             skiprows=start - 1,
             dtype=dict.fromkeys(text, object) | dict.fromkeys(columns.features, np.float64),
             decimal="," if commas else ".",
-            float_precision="round_trip",
             na_filter=False,
             skipinitialspace=True,
+            **_EXACTLY,
         )
         values = np.ascontiguousarray(body[columns.features], dtype=np.float64)
         unused = body.drop(columns=[*columns.features, *text])

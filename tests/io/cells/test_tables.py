@@ -35,7 +35,9 @@ SAVED = {
     "German Excel": lambda table: table.to_csv(sep=";", decimal=",", lineterminator="\r\n").encode("cp1252"),
     "Unicode text": lambda table: table.to_csv(sep="\t", index_label="Barcode").encode("utf-16"),
     "gzip": lambda table: gzip.compress(table.to_csv().encode()),
-    "a title, and empty columns": lambda table: "PCA,,\n\n" + table.to_csv(lineterminator=",,\n"),
+    "a title, and empty columns": lambda table: (
+        "PCA,,\n\n" + table.to_csv(lineterminator="\n").replace("\n", ",,\n")
+    ),
     "capitals": lambda table: table.rename(columns={"batch": "Batch"}).to_csv(),
     "two files joined": lambda table: table[:-5].to_csv() + table[-5:].to_csv(),
 }
