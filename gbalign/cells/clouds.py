@@ -1,15 +1,18 @@
-"""Compare two clouds of prototypes: their mutual neighbours and their overlap."""
+"""Compare two clouds of prototypes: their mutual neighbours, their overlap, and whether they are alike."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from gbalign._distances import squared_distances
-from gbalign.cells.clusters import cluster, spread_out
+from gbalign.cells import constants
+from gbalign.cells.clusters import median, squared_norms
 
 _NEIGHBOURS = 4
-_CLEAR, AMBIGUOUS = 0.5, 0.7  # a pair's squared gap over that to another population
-_ANNEAL = 2.0  # when annealed, a pair at this many times the median squared gap counts a quarter
+_CLEAR, _AMBIGUOUS = 0.5, 0.7  # a pair's squared gap over that to another population
+_ORDINARY = 2  # a squared shift over the variance between a sample's own populations
+_FAR_NOISIER = 4  # in variance. The quieter sample's structure is then lost in the other's noise.
+_SAME_LAYOUT = 0.4  # the overlap that a cloud loses when mirrored, beyond which its match is no accident
 
 
 class Cloud(NamedTuple):
@@ -17,57 +20,46 @@ class Cloud(NamedTuple):
 
     centres: np.ndarray  # (n_prototypes, n_dims)
     counts: np.ndarray  # (n_prototypes,)
-    spread: float  # a cell's typical squared distance from its prototype: its squared radius
+    radius2: float  # a cell's typical squared distance from its prototype
 
-    def at(self, centres: np.ndarray) -> "Cloud":
-        return self._replace(centres=centres)
+    @property
+    def mean(self) -> np.ndarray:
+        return self.counts @ self.centres / self.counts.sum()
 
-    def moments(self) -> tuple[np.ndarray, float]:
-        """The mean of the cloud's cells, and their squared distance from it."""
-        share = self.counts / self.counts.sum()
-        mean = share @ self.centres
-        return mean, float(share @ np.sum((self.centres - mean) ** 2, axis=1)) + self.spread
+    @property
+    def extent(self) -> float:
+        """The mean squared distance of the cells from their mean."""
+        return float(self.counts @ squared_norms(self.centres - self.mean) / self.counts.sum()) + self.radius2
 
+    @property
+    def variety2(self) -> float:
+        """The variance between the prototypes, less what chance and k-means put there."""
+        return self.extent - self.radius2 * (1 + 2 * len(self.counts) / self.counts.sum())
 
-def pool(clouds: list[Cloud]) -> Cloud:
-    """The prototypes of all the clouds."""
-    centres, counts, spreads = zip(*clouds, strict=True)
-    return Cloud(np.vstack(centres), np.concatenate(counts), float(np.median(spreads)))
+    def moved(self, shift: np.ndarray) -> "Cloud":
+        return Cloud(self.centres + shift, self.counts, self.radius2)
 
-
-def merge_down(cloud: Cloud, limit: int, rng: np.random.Generator) -> Cloud:
-    """The same cloud in fewer prototypes, if it has more than `limit`."""
-    if len(cloud.counts) <= limit:
-        return cloud
-    merged = cluster(
-        cloud.centres, spread_out(cloud.centres, 3 * limit // 4, rng, np.sqrt(cloud.counts)), cloud.counts
-    )
-    return Cloud(merged.centres, merged.counts, cloud.spread)
+    def gap_to(self, other: "Cloud") -> float:
+        """The mean squared distance to the other's nearest prototype."""
+        return float(self.counts @ squared_distances(self.centres, other.centres).min(1) / self.counts.sum())
 
 
-def mutual_pairs(own: Cloud, other: Cloud, reach2: float, *, anneal: bool = False) -> np.ndarray:
-    """A weight for each pair of prototypes: 0 unless they are mutual neighbours, and less if far apart."""
+def mutual_pairs(own: Cloud, other: Cloud, reach2: float, *, strict: bool = False) -> np.ndarray:
+    """A weight for each pair of prototypes: 0 unless they are mutual neighbours, and less if far apart.
+
+    Two populations without counterparts are mutual neighbours by default. If `strict`, a pair must be clearly
+    nearer each other than to the populations that have their match.
+    """
     distances = squared_distances(own.centres, other.centres)
     closeness = _closeness(distances) * _closeness(distances.T).T
-    if anneal:
-        typical = float(np.median(distances[closeness == closeness.max()]))
-        closeness *= _distinct(distances, closeness > 0, typical, reach2)
-        reach2 = min(reach2, _ANNEAL * typical + 1e-6 * reach2)
-    support = 2 / (1 / own.counts[:, None] + 1 / other.counts)
-    return support * (closeness / (1 + distances / reach2)) ** 2
-
-
-def _distinct(distances: np.ndarray, mutual: np.ndarray, typical: float, radius2: float) -> np.ndarray:
-    """From 0 to 1: whether a pair is clearly nearer each other than to populations that have their match.
-
-    Two populations without counterparts are mutual neighbours by default. Those that are matched show how
-    far away a different population lies.
-    """
-    settled = mutual & (distances <= typical)
-    rivals = distances[:, settled.any(axis=0)].min(axis=1), distances[settled.any(axis=1)].min(axis=0)
-    # Anything nearer than this is the same population, and no rival.
-    rival = np.maximum(np.minimum.outer(*rivals), 0.7 * radius2 + 2 * typical)
-    return np.clip((AMBIGUOUS - distances / rival) / (AMBIGUOUS - _CLEAR), 0, 1)
+    if strict:
+        typical = median(distances[closeness == closeness.max()])
+        settled = (closeness > 0) & (distances <= typical)
+        rivals = distances[:, settled.any(axis=0)].min(axis=1), distances[settled.any(axis=1)].min(axis=0)
+        rival = np.maximum(np.minimum.outer(*rivals), _AMBIGUOUS * reach2 + 2 * typical)
+        closeness *= np.clip((_AMBIGUOUS - distances / rival) / (_AMBIGUOUS - _CLEAR), 0, 1)
+        reach2 = min(reach2, 2 * typical + 1e-6 * reach2)
+    return 2 / (1 / own.counts[:, None] + 1 / other.counts) * (closeness / (1 + distances / reach2)) ** 2
 
 
 def _closeness(distances: np.ndarray) -> np.ndarray:
@@ -79,23 +71,65 @@ def _closeness(distances: np.ndarray) -> np.ndarray:
     return closeness
 
 
-def overlap(own: Cloud, other: Cloud, reaches2: tuple[float, ...]) -> float:
-    """From 0 to 1: how close each cloud's prototypes lie to the other's, on average over the reaches."""
+def overlap(own: Cloud, other: Cloud, reach2: float) -> float:
+    """From 0 to 1: how close each cloud's prototypes lie to the other's."""
     distances = squared_distances(own.centres, other.centres)
     scores = [
-        sum(np.sqrt(counts) @ np.exp(-gaps / reach2) for reach2 in reaches2) / np.sqrt(counts).sum()
-        for gaps, counts in ((distances.min(axis=1), own.counts), (distances.min(axis=0), other.counts))
+        weights @ np.exp(-distances.min(axis=axis) / reach2) / weights.sum()
+        for axis, weights in ((1, np.sqrt(own.counts)), (0, np.sqrt(other.counts)))
     ]
-    # One batch may hold only a part of what the other holds.
-    return (0.75 * max(scores) + 0.25 * min(scores)) / len(reaches2)
+    # One sample may hold only a part of what the other holds.
+    return 0.75 * max(scores) + 0.25 * min(scores)
 
 
-def share_near(own: Cloud, other: Cloud, *, unbiased: bool = False) -> float:
-    """The share of one cloud's cells that lie within reach of the other's.
+def is_credible(own: Cloud, shift: np.ndarray, other: Cloud, radius2: float, usual2: float) -> bool:
+    """Whether the parts that meet are alike enough to justify the shift.
 
-    `unbiased` takes off each gap what sampling adds to it, which is much for prototypes of few cells.
+    A shift can lay any population on any other, so closeness afterwards proves nothing. The evidence is that
+    both vary in the same directions or have the same layout, and the longer the move, the more is needed.
+    None is needed for a move like the others' (`usual2`), or like the differences within the sample itself.
     """
-    gaps, radius2 = squared_distances(own.centres, other.centres), max(own.spread, other.spread, 1e-6)
-    if unbiased:
-        gaps -= radius2 * (1 / np.maximum(own.counts, 1)[:, None] + 1 / np.maximum(other.counts, 1))
-    return float(np.average(gaps.min(axis=1) <= 2 * radius2, weights=own.counts))
+    variety2 = min(own.variety2, other.variety2)
+    if shift @ shift <= max(constants.REACH**2 * radius2, _ORDINARY * variety2, 2 * _ORDINARY * usual2):
+        return True
+    own = own.moved(shift)
+    distances, pairs = squared_distances(own.centres, other.centres), mutual_pairs(own, other, radius2)
+    reach2 = max(2 * np.sum(pairs * distances) / pairs.sum(), radius2 / 2)
+    here, there = (
+        (weights := np.sqrt(counts) * np.exp((gaps.min() - gaps) / reach2)) / weights.sum()
+        for gaps, counts in ((distances.min(axis=1), own.counts), (distances.min(axis=0), other.counts))
+    )
+    mine, theirs = own.centres - here @ own.centres, other.centres - there @ other.centres
+    size2 = (here @ squared_norms(mine) + there @ squared_norms(theirs)) / 2 + radius2
+    structure, agreement = _shared_structure(mine, here, theirs, there)
+    if max(own.radius2, other.radius2) > _FAR_NOISIER * min(own.radius2, other.radius2):
+        structure = 0.0
+    # Featureless populations can show no likeness, so its absence counts less against them: unless both
+    # samples have others left over, which makes the pairing arbitrary.
+    sides = ((1, own.counts), (0, other.counts))
+    met = max(np.average(distances.min(axis=axis) < radius2, weights=counts) for axis, counts in sides)
+    allowed = np.log(constants.REACH * (1 + 1.5 * met * np.exp(-2 * structure))) + agreement**2 * min(
+        structure, 1
+    )
+    mirrored = own._replace(centres=own.centres - 2 * mine)
+    layout = overlap(own, other, 2 * radius2) - overlap(mirrored, other, 2 * radius2)
+    return bool(np.log(shift @ shift / size2) / 2 < allowed or layout > _SAME_LAYOUT)
+
+
+def _shared_structure(
+    mine: np.ndarray, here: np.ndarray, theirs: np.ndarray, there: np.ndarray
+) -> tuple[float, float]:
+    """How strongly the plainer of two centred clouds prefers some directions, and how far both agree.
+
+    Random directions have a mean squared cosine of 1 / n_dims, and both figures measure the excess.
+    """
+    if min(len(mine), len(theirs)) < 5:
+        return 0.5, 0.0  # too few to tell a featureless cloud from any other
+    n_dims = mine.shape[1]
+    mine, theirs = (arms / (np.linalg.norm(arms, axis=1, keepdims=True) + 1e-12) for arms in (mine, theirs))
+    own = [
+        max(n_dims * (w @ (arms @ arms.T) ** 2 @ w - w @ w) / (1 - w @ w + 1e-9) - 1, 0.01)
+        for arms, w in ((mine, here), (theirs, there))
+    ]
+    cross = n_dims * here @ (mine @ theirs.T) ** 2 @ there - 1
+    return min(own), float(np.clip(cross / np.sqrt(own[0] * own[1]), 0, 1))

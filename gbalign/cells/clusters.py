@@ -1,15 +1,17 @@
-"""Summarise cells by k-means centroids, and assign cells softly to centroids."""
+"""Tile cells with k-means clusters, and share cells softly among clusters.
+
+The k-means here takes a few steps from given centres and drops empty clusters. On sets this small,
+scikit-learn's spends most of its time on checks.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from gbalign._distances import squared_distances
-
-_CELLS_PER_PROTOTYPE = 5
-_LLOYD_STEPS = 6
-_TAIL = 4.0  # degrees of freedom of the Student kernel
+_LLOYD_STEPS = 4
+_TAIL = 4  # degrees of freedom of the Student kernel
+_OUTLIER = 3  # median squared distances from its cluster, beyond which a cell loses weight
+_LEAST_RADIUS2 = 1e-6  # keeps data without noise finite
 
 
 class Clusters(NamedTuple):
@@ -18,83 +20,103 @@ class Clusters(NamedTuple):
     centres: np.ndarray  # (n_clusters, n_dims)
     counts: np.ndarray  # (n_clusters,)
     members: np.ndarray  # (n_cells,) the cluster of each cell
-    spread: float  # the median squared distance from a cell to its cluster's mean
+    radius2: float  # the median squared distance from a cell to its cluster's mean
+
+
+def squared_norms(rows: np.ndarray) -> np.ndarray:
+    return np.einsum("...i,...i->...", rows, rows)
+
+
+def principal_axes(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvalues and eigenvectors, with signs that rounding cannot flip: random draws depend on them."""
+    values, axes = np.linalg.eigh(matrices)
+    return values, np.where(np.sum(axes**3, axis=-2, keepdims=True) < 0, -axes, axes)
 
 
 def spread_out(
     points: np.ndarray, count: int, rng: np.random.Generator, weights: np.ndarray | None = None
 ) -> np.ndarray:
-    """Up to `count` of the points, far from each other, by k-means++.
-
-    On sets this small, scikit-learn's spends most of its time on checks: a quarter of a whole fit.
-    """
+    """Up to `count` of the points, far from each other, by k-means++."""
     if count >= len(points):
         return points
     weights = np.ones(len(points)) if weights is None else weights
-    norms, gaps, chosen = np.einsum("ij,ij->i", points, points), np.full(len(points), np.inf), []
-    totals = weights.cumsum()
+    norms, gaps, totals, chosen = squared_norms(points), np.full(len(points), np.inf), weights.cumsum(), []
     for chance in rng.random(count):
         chosen.append(index := totals.searchsorted(chance * totals[-1]))
         np.minimum(gaps, np.abs(norms + norms[index] - points @ (2 * points[index])), out=gaps)
         totals = (weights * gaps).cumsum()
-    return points[chosen]
+    return points[list(dict.fromkeys(chosen))]
 
 
-def cluster(cells: np.ndarray, centres: np.ndarray, weights: np.ndarray | None = None) -> Clusters:
-    """A few k-means steps from `centres`. Empty clusters are dropped, where a library would move them."""
-    weights = np.ones(len(cells)) if weights is None else weights
-    # Two equal centres would share out their cells by rounding error, which differs between machines.
-    centres = np.array(list({centre.tobytes(): centre for centre in centres}.values()))
-    # Single precision is enough to choose a cluster, and twice as quick.
-    extended = np.column_stack([cells - cells[0], np.ones(len(cells))]).astype(np.float32)
-    for _ in range(_LLOYD_STEPS):
-        arms = centres - cells[0]
-        planes = np.vstack([arms.T, -0.5 * np.sum(arms**2, axis=1)]).astype(np.float32)
-        members = np.argmax(extended @ planes, axis=1)
-        counts = np.bincount(members, weights, len(centres))
-        indicator = csr_array((weights, members, np.arange(len(cells) + 1)), shape=(len(cells), len(centres)))
-        centres = (indicator.T @ cells)[counts > 0] / counts[counts > 0, None]
+def nearest(cells: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """The nearest centre of each cell."""
+    scores = cells @ centres.T
+    scores -= squared_norms(centres) / 2
+    return scores.argmax(axis=1)
+
+
+def tally(cells: np.ndarray, members: np.ndarray) -> Clusters:
+    """The clusters that have these members, numbered afresh without the empty ones."""
+    counts = np.bincount(members)
     members, counts = (np.cumsum(counts > 0) - 1)[members], counts[counts > 0]
-    size = counts[members]
-    errors = np.sum((cells - centres[members]) ** 2, axis=1)[size > 1] * size[size > 1] / (size[size > 1] - 1)
-    return Clusters(centres, counts, members, float(np.median(errors)) if len(errors) else 0.0)
+    centres, size = _means(cells, members), counts[members]
+    errors = (squared_norms(cells - centres[members]) * size)[size > 1] / (size[size > 1] - 1)
+    return Clusters(centres, counts, members, max(median(errors) if len(errors) else 0.0, _LEAST_RADIUS2))
 
 
-def cluster_count(shape: tuple[int, ...], cells_each: int) -> int:
-    """How many clusters to make: 50 if the cells allow, and up to 100 for many cells in many dimensions."""
-    n_cells, n_dims = shape
-    return int(np.clip(n_cells // cells_each, 1, np.clip(min(0.7 * np.sqrt(n_cells), 2 * n_dims), 50, 100)))
+def cluster(cells: np.ndarray, centres: np.ndarray) -> Clusters:
+    """A few k-means steps from `centres`."""
+    for _ in range(_LLOYD_STEPS - 1):
+        centres = _means(cells, nearest(cells, centres))
+    return tally(cells, nearest(cells, centres))
 
 
-def prototypes(cells: np.ndarray, rng: np.random.Generator) -> Clusters:
-    """Small clusters that tile one batch."""
-    count = cluster_count(cells.shape, _CELLS_PER_PROTOTYPE)
-    # Random seeds tile the large populations, and far-flung seeds find the rare ones.
-    typical = cells[rng.choice(len(cells), count - count // 2, replace=False)]
-    return cluster(cells, np.vstack([typical, spread_out(cells, count // 2, rng)]) if count > 1 else typical)
+def _means(cells: np.ndarray, members: np.ndarray) -> np.ndarray:
+    counts = np.bincount(members)
+    indicator = np.zeros((len(counts), len(cells)), cells.dtype)
+    indicator[members, np.arange(len(cells))] = 1 / counts[members]
+    return (indicator @ cells)[counts > 0]
+
+
+def median(values: np.ndarray) -> float:
+    """The upper median, at a tenth of the cost of NumPy's on a short array."""
+    return float(np.partition(values, len(values) // 2)[len(values) // 2])
+
+
+def robust_weights(distances2: np.ndarray) -> np.ndarray:
+    """Weights that keep outlying cells from dragging a mean or a covariance."""
+    limit = _OUTLIER * median(distances2) + _LEAST_RADIUS2
+    return limit / np.maximum(distances2, limit)
+
+
+def covariances(arms: np.ndarray, members: np.ndarray, n_clusters: int) -> np.ndarray:
+    """Each cluster's covariance, from its cells' `arms` about it. A small one's leans on the others'."""
+    n_dims, freedom = arms.shape[1], (np.bincount(members, minlength=n_clusters) - 1).clip(0)
+    arms = arms * np.sqrt(robust_weights(squared_norms(arms)))[:, None]
+    sums = np.array([(own := arms[members == k]).T @ own for k in range(n_clusters)])
+    pooled = sums.sum(axis=0) / max(freedom.sum(), 1)
+    pooled += (0.01 * np.trace(pooled) + _LEAST_RADIUS2) / n_dims * np.eye(n_dims)
+    return ((sums + n_dims * pooled) / (freedom + n_dims)[:, None, None]).astype(arms.dtype)
 
 
 def assign(
-    cells: np.ndarray,
-    centres: np.ndarray,
-    log_prior: np.ndarray,
-    variance: float,
-    leverage: np.ndarray | None = None,
+    cells: np.ndarray, centres: np.ndarray, log_prior: np.ndarray, variance: float, softness: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's probability of each cluster, and its squared distance to the nearest centre.
 
-    The kernel widens with that distance, as a Student kernel does, so that an outlying cell is
-    shared between clusters and does not jump from one to the next. `leverage` is how far each cell has
-    drawn each centre towards itself. Undoing that keeps a small cluster from holding on to chance members.
+    The kernel widens with that distance, as a Student kernel does, so that an outlying cell is shared
+    between clusters and does not jump from one to the next. `log_prior` may have a row for each cell.
     """
-    logits = squared_distances(cells, centres)
-    if leverage is not None:
-        logits /= (1 - leverage) ** 2
-    nearest = logits.min(axis=1)
-    logits *= (-0.5 * (_TAIL + cells.shape[1]) / (_TAIL * variance + nearest))[:, None]
-    logits += log_prior
-    logits -= logits.max(axis=1, keepdims=True)
+    # With cells along the last axis, the reductions over clusters are several times quicker.
+    logits = (-2 * centres) @ cells.T
+    logits += squared_norms(centres)[:, None]
+    least = logits.min(axis=0)
+    logits -= least
+    distances2 = np.maximum(least + squared_norms(cells), 0)
+    logits *= -(_TAIL + cells.shape[1]) / (2 * softness) / (_TAIL * variance + distances2)
+    logits += np.atleast_2d(log_prior).T
+    logits -= logits.max(axis=0)
     # Subnormal numbers would slow every product that follows.
-    probabilities = np.exp(np.maximum(logits, -40, out=logits), out=logits)
-    probabilities /= probabilities.sum(axis=1, keepdims=True)
-    return probabilities, nearest
+    probabilities = np.exp(np.maximum(logits, -30, out=logits), out=logits)
+    probabilities /= probabilities.sum(axis=0)
+    return probabilities.T, distances2

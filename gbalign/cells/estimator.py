@@ -1,6 +1,8 @@
 """The batch-integration estimator."""
 
+import os
 from collections.abc import Iterator
+from numbers import Real
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -12,36 +14,47 @@ from sklearn.utils.validation import check_is_fitted
 from gbalign._annotated import is_anndata, obs_column
 from gbalign._checks import check_choice, check_count
 from gbalign._estimator import BridgedEstimator, Seed, transforms_fitted_data
+from gbalign._messages import recorded
 from gbalign._threads import within_n_jobs
-from gbalign.cells import results
+from gbalign.cells import integration, results, uncertainty
 from gbalign.cells.annotation import Annotator
-from gbalign.cells.fitting import choose_by_nmi, fit_reference, keep
-from gbalign.cells.inputs.checks import Cells, as_labels, plain_name, recode
+from gbalign.cells.inputs.checks import Cells, as_labels, check_order, plain_name
 from gbalign.cells.inputs.embedder import Embedder
 from gbalign.cells.inputs.reading import expression_corrector, read_later, read_training
-from gbalign.cells.integration import Part
-from gbalign.cells.mapping import Mapping, Reference
-from gbalign.cells.storage import cells_from_state, plain, reference_from_state
-from gbalign.procrustes.posterior import resolve_bridge_strength
+from gbalign.cells.layout import Layout
+from gbalign.cells.mapping import Mapping, map_cells, warn_of_reused_names
+from gbalign.cells.reference import Reference, Settings
+from gbalign.cells.storage import plain, rebuilt
+from gbalign.cells.study import Study, as_fitted, check_training_study, column_names, read_study
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_METADATA = {"batch": True, "condition": True, "covariates": True}
+_MOST_STRENGTH = 100
 
 
 @transforms_fitted_data
 class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BridgedEstimator):
     """Integrate batches of cells, and say how sure the result is.
 
-    Each batch gets a rotation, a scale and a shift, from Procrustes analysis of the populations that it
-    shares with the others, and then a smooth local correction. Populations that only one batch has are
-    not merged with others. The fitted maps are frozen: they apply to any number of cells, and a new
-    batch is aligned to them without moving the reference.
+    Each batch gets a rotation, a scale, a shift and a smooth local correction, from the populations that
+    it shares with the others. How large each is likely to be is learned, so data without a batch effect
+    stay as they are. The fitted maps are frozen: they apply to any number of cells, and a new batch is
+    aligned to them without moving the reference.
 
     Parameters
     ----------
     batch_key : str or list of str, default="batch"
-        The ``obs`` column that names each cell's batch. With several, each combination is a batch.
-        Arrays and DataFrames pass ``batch=`` instead.
+        The ``obs`` column that names each cell's batch. With several, each column has an effect of its own,
+        and a batch is their combination. Arrays and DataFrames pass ``batch=`` instead.
+    condition_key : str, optional
+        The ``obs`` column whose effect is biology, such as a treatment. It is kept, and `condition_effect`
+        measures it. Arrays pass ``condition=``.
+    covariate_keys : str or list of str, optional
+        Numeric ``obs`` columns whose effect is removed, such as depth. Arrays pass ``covariates=``.
+    strength : float, default=1.0
+        0 corrects nothing, 1 is what the data support, and more mixes harder at some cost to the biology.
     use_rep : str, optional
         The ``obsm`` key of the embedding, or ``"X"``. By default the stored PCA, or else one that is
         computed without changing the AnnData.
@@ -85,6 +98,8 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
         Before local correction, a cell ``x`` goes to ``x @ rotation / scale + shift``.
     consensus_ : ndarray of shape (n_landmarks, n_dims)
         The paper's u: where the landmarks are, once aligned.
+    variance_explained_ : Series
+        The share of the embedding's variance that each batch column and covariate explains.
     bridge_strength_ : float
         The λ in use.
     n_features_in_ : int
@@ -102,14 +117,17 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
     (1500,)
     """
 
-    __metadata_request__fit: ClassVar = {"batch": True}
-    __metadata_request__transform: ClassVar = {"batch": True}
-    __metadata_request__score: ClassVar = {"batch": True}
+    __metadata_request__fit: ClassVar = _METADATA
+    __metadata_request__transform: ClassVar = _METADATA
+    __metadata_request__score: ClassVar = _METADATA
 
     def __init__(
         self,
         batch_key: str | list[str] = "batch",
         *,
+        condition_key: str | None = None,
+        covariate_keys: str | list[str] | None = None,
+        strength: float = 1.0,
         use_rep: str | None = None,
         n_pcs: int | None = None,
         layer: str | None = None,
@@ -125,6 +143,9 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
         random_state: Seed = 0,
     ) -> None:
         self.batch_key = batch_key
+        self.condition_key = condition_key
+        self.covariate_keys = covariate_keys
+        self.strength = strength
         self.use_rep = use_rep
         self.n_pcs = n_pcs
         self.layer = layer
@@ -140,7 +161,9 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
         self.random_state = random_state
 
     @within_n_jobs
-    def fit(self, X: Any, y: Any = None, *, batch: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any = None, *, batch: Any = None, condition: Any = None, covariates: Any = None
+    ) -> Self:
         """Learn each batch's map. Large batches are learned from a random sketch.
 
         Parameters
@@ -153,27 +176,31 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
         batch : array of shape (n_cells,) or (n_cells, n_columns), optional
             Each cell's batch, in place of `batch_key`. Pass it by name, since the second argument is `y`.
             An array without it is one batch.
+        condition : array of shape (n_cells,), optional
+        covariates : array of shape (n_cells, n_covariates), optional
+            In place of `condition_key` and `covariate_keys`.
         """
         self._check_options()
-        seed, before = self._seed(), dict(self.__dict__)
+        before = dict(self.__dict__)
         try:
-            cells, self._embedder = read_training(self, X, y, batch, seed)
-            reference, parts = fit_reference(
-                cells, self.matching, self.reference, self.local_correction, seed
-            )
-            self.bridge_strength_ = resolve_bridge_strength(self.bridge_strength, reference.landmarks()[0])
-            self._adopt(choose_by_nmi(reference, parts, cells) if self.point_estimate == "nmi" else reference)
+            with recorded() as self._warnings:
+                self._fit(X, y, batch, condition, covariates)
         except BaseException:
             # A fit that fails leaves the last one usable.
             self.__dict__.clear()
             self.__dict__.update(before)
             raise
-        self._cells: Cells | None = keep(cells)
-        self._parts: list[Part] | None = parts
-        self._annotator: Annotator | None = None
         return self
 
-    def transform(self, X: Any = None, *, batch: Any = None, y: Any = None) -> Any:
+    def transform(
+        self,
+        X: Any = None,
+        *,
+        batch: Any = None,
+        condition: Any = None,
+        covariates: Any = None,
+        y: Any = None,
+    ) -> Any:
         """Align cells.
 
         A batch that was fitted gets its frozen map. Any other is aligned to the frozen consensus, on its
@@ -183,7 +210,7 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
         ----------
         X : AnnData or array of shape (n_cells, n_dims), optional
             By default, the fitted cells.
-        batch, y : optional
+        batch, condition, covariates, y : optional
             As in `fit`. Only a new batch under ``matching="labels"`` uses labels, if it has them.
 
         Returns
@@ -191,15 +218,19 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
         ndarray of shape (n_cells, n_dims)
             In the input's order, units and precision. Lazy input gives a Dask array.
         """
-        return self._aligned(X, y, batch)
+        return self._aligned(X, y, batch, condition, covariates)
 
-    def fit_transform(self, X: Any, y: Any = None, *, batch: Any = None) -> Any:
+    def fit_transform(
+        self, X: Any, y: Any = None, *, batch: Any = None, condition: Any = None, covariates: Any = None
+    ) -> Any:
         """`fit`, then `transform` the same cells."""
-        return self.fit(X, y, batch=batch)._aligned(None, None, None)
+        return self.fit(X, y, batch=batch, condition=condition, covariates=covariates)._aligned()
 
     @within_n_jobs
-    def annotate(self, query: Any = None, *, batch: Any = None) -> pd.DataFrame:
-        """Give cells the reference's cell types. `query` and `batch` are as `X` and `batch` in `transform`.
+    def annotate(
+        self, query: Any = None, *, batch: Any = None, condition: Any = None, covariates: Any = None
+    ) -> pd.DataFrame:
+        """Give cells the reference's cell types. The arguments are as in `transform`.
 
         Returns
         -------
@@ -213,53 +244,121 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
             raise ValueError(
                 "annotate needs the reference's cell types. Fit again with label_key, or with y."
             )
-        cells = self._read(query, None, batch)
-        return annotator.annotate(self._map(cells).aligned(), cells)
+        cells, mapping = self._map(query, None, batch, condition, covariates)
+        return annotator.annotate(mapping.aligned(), cells)
 
     @within_n_jobs
     def sample_aligned(
-        self, n_draws: int = 100, *, X: Any = None, batch: Any = None, random_state: Seed = None
+        self,
+        n_draws: int = 100,
+        *,
+        X: Any = None,
+        batch: Any = None,
+        condition: Any = None,
+        covariates: Any = None,
+        random_state: Seed = None,
     ) -> Iterator[Any]:
-        """Yield plausible aligned embeddings, one for each draw, centred on `transform`'s.
-
-        Each draw fits the maps again to randomly reweighted cells (the Bayesian bootstrap), and draws
-        each cell's cluster. It keeps which populations were matched. `X` and `batch` are as in `transform`.
-        """
-        mapping, seed = self._redrawable(X, batch, n_draws), self._seed(random_state)
-        aligned = mapping.aligned()
-        return (aligned + error for error in mapping.errors(n_draws, seed))
+        """Yield aligned embeddings from the posterior, centred on `transform`'s, whose arguments it takes."""
+        check_count("n_draws", n_draws)
+        _, mapping = self._map(X, None, batch, condition, covariates, errors=True)
+        return uncertainty.sample_aligned(mapping, n_draws, self._seed(random_state))
 
     @within_n_jobs
     def uncertainty(
-        self, X: Any = None, *, batch: Any = None, n_draws: int = 30, random_state: Seed = None
+        self,
+        X: Any = None,
+        *,
+        batch: Any = None,
+        condition: Any = None,
+        covariates: Any = None,
+        n_draws: int = 30,
+        random_state: Seed = None,
     ) -> np.ndarray:
         """Each cell's root-mean-square distance from its aligned position, over `sample_aligned`'s draws.
 
         Returns
         -------
         ndarray of shape (n_cells,)
-            In the embedding's units. Cells of the `reference` batch have 0.
+            In the embedding's units. It is 0 in the `reference` batch, and infinite in a new batch that
+            matches nothing.
         """
-        errors = self._redrawable(X, batch, n_draws).errors(n_draws, self._seed(random_state))
-        return np.sqrt(
-            sum(np.asarray((error**2).sum(axis=1), dtype=np.float64) for error in errors) / n_draws
-        )
+        check_count("n_draws", n_draws)
+        _, mapping = self._map(X, None, batch, condition, covariates, errors=True)
+        return uncertainty.uncertainty(mapping, n_draws, self._seed(random_state))
+
+    @within_n_jobs
+    def match_probability(
+        self, X: Any = None, *, batch: Any = None, condition: Any = None, covariates: Any = None
+    ) -> np.ndarray:
+        """For each cell, the probability that another batch in its condition has its population."""
+        return uncertainty.match_probability(self._map(X, None, batch, condition, covariates, errors=True)[1])
+
+    @within_n_jobs
+    def condition_effect(
+        self,
+        groups: Any,
+        X: Any = None,
+        *,
+        between: Any = None,
+        batch: Any = None,
+        condition: Any = None,
+        covariates: Any = None,
+    ) -> pd.DataFrame:
+        """How far the condition moves each group of cells, beyond the variation between samples.
+
+        Parameters
+        ----------
+        groups : str, or array of shape (n_cells,)
+            Each cell's type or cluster, or the ``obs`` column that holds it.
+        X, batch, condition, covariates : optional
+            Cells of the fitted samples, as in `transform`. A loaded model needs them.
+        between : pair, optional
+            The two conditions to compare. By default, the root mean square over all pairs is taken.
+
+        Returns
+        -------
+        DataFrame
+            For each group, the ``distance`` in the embedding's units, the ``lower`` and ``upper`` ends of its
+            90% interval, and the ``probability`` of any effect. NaN where the group lacks replicates.
+        """
+        return self._effects(groups, between, X, batch, condition, covariates)[0]
+
+    @within_n_jobs
+    def condition_genes(self, groups: Any, X: Any = None, *, between: Any = None) -> pd.DataFrame:
+        """The genes behind `condition_effect`, whose arguments it takes, found through the PCA loadings.
+
+        Returns
+        -------
+        DataFrame of shape (n_genes, n_groups)
+            The change of log expression from the first condition to the second. It describes, and is no test.
+        """
+        table, means = self._effects(groups, between, X, None, None, None)
+        if self._embedder is None:
+            raise ValueError("condition_genes needs genes: fit on an AnnData.")
+        return results.genes_behind(self._embedder.require_projection("condition_genes"), table.index, means)
+
+    @within_n_jobs
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one HTML file about the fitted cells, which opens without a network."""
+        from gbalign.cells.report import write_report
+
+        embedding, batches, labels, _ = self._read(None, None, None, None, None)[0]
+        write_report(self, path, embedding=embedding, batches=batches, labels=labels, warnings=self._warnings)
 
     @within_n_jobs
     def sample_posterior(
         self, n_draws: int = 500, *, n_chains: int = 4, method: str = "auto", random_state: Seed = None
     ) -> "xr.DataTree":
-        """Draw from the gradient-bridged posterior of the Procrustes model on the fitted landmarks.
+        """Draw from the gradient-bridged posterior of the batches' maps and the consensus.
 
-        The kernel pins each rotation to its optimum, so the spread of ``rotation`` is not the error of the
-        alignment: `sample_aligned` gives that.
+        Under ``matching="paired"`` it is the paper's model, whose kernel pins each rotation to its optimum.
 
         Parameters
         ----------
         n_draws, n_chains : int
             The draws in each chain, and the chains.
         method : {"auto", "nuts", "laplace", "variational"}, default="auto"
-            "auto" takes NUTS for a small problem and the Laplace approximation for a large one.
+            "auto" is the Laplace approximation, or NUTS for a few paired rows.
         random_state : optional
             By default, the estimator's.
 
@@ -291,7 +390,15 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
         return results.summary(self._reference)
 
     @within_n_jobs
-    def score(self, X: Any = None, y: Any = None, *, batch: Any = None) -> float:
+    def score(
+        self,
+        X: Any = None,
+        y: Any = None,
+        *,
+        batch: Any = None,
+        condition: Any = None,
+        covariates: Any = None,
+    ) -> float:
         """How well cells are integrated, from 0 to 1: the mean of batch mixing and of structure kept.
 
         With labels these are :func:`~gbalign.metrics.batch_mixing` within types and
@@ -300,11 +407,14 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
         """
         if is_anndata(X) and y is None and self.label_key is not None:
             y = obs_column(X, self.label_key, "label_key")
-        cells = self._read(X, y, batch, labelled=True)
-        return results.score(self._map(cells), cells.labels, self._reference.seed)
+        cells, study = self._read(X, y, batch, condition, covariates, labelled=True)
+        mapping = map_cells(self._reference, cells, study)
+        return results.score(mapping, cells.batches, cells.labels, self._reference.settings.seed)
 
     @within_n_jobs
-    def corrected_expression(self, adata: Any, *, batch: Any = None) -> Any:
+    def corrected_expression(
+        self, adata: Any, *, batch: Any = None, condition: Any = None, covariates: Any = None
+    ) -> Any:
         """``adata.X``, or `layer`, with the batch correction carried to the genes by the PCA loadings.
 
         Use it to look at genes, and not to test for differential expression: corrected values are not
@@ -318,7 +428,7 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
         """
         check_is_fitted(self)
         correct = expression_corrector(self, self._embedder, adata)
-        mapping = self._map(self._read(adata, None, batch))
+        _, mapping = self._map(adata, None, batch, condition, covariates)
         return correct(np.asarray(mapping.aligned() - mapping.embedding))
 
     def _check_options(self) -> None:
@@ -326,26 +436,82 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
         check_choice("point_estimate", self.point_estimate, ("mode", "nmi"))
         check_choice("local_correction", self.local_correction, (True, False))
         check_choice("calibrate", self.calibrate, (True, False))
+        if not (isinstance(self.strength, Real) and 0 <= float(self.strength) <= _MOST_STRENGTH):
+            raise ValueError(f"strength must be a number from 0 to {_MOST_STRENGTH}; got {self.strength!r}.")
         if not self.calibrate and self.matching != "paired":
             raise ValueError("calibrate=False is the paper's model, which needs matching='paired'.")
 
-    def _read(self, X: Any, y: Any, batch: Any, *, labelled: bool = False) -> Cells:
-        check_is_fitted(self)
-        labelled = labelled or self._reference.label_names is not None
-        if X is not None:
-            return read_later(self, self._embedder, X, y, batch, labelled=labelled)
-        if batch is not None:
-            raise ValueError("batch was given without X. Pass both, or neither for the fitted cells.")
-        if (cells := self._cells) is None:
-            raise ValueError("A loaded model holds no training cells. Pass the cells as X.")
-        return (
-            cells._replace(labels=as_labels(y, len(cells.embedding))) if labelled and y is not None else cells
+    def _fit(self, X: Any, y: Any, batch: Any, condition: Any, covariates: Any) -> None:
+        seed = self._seed()
+        cells, self._embedder = read_training(self, X, y, batch, seed)
+        study, columns = (
+            read_study(self, X, cells, condition, covariates),
+            column_names(self, X, batch, cells.batches),
+        )
+        check_training_study(study, cells.batches, columns)
+        label_names = cells.labels.names if cells.labels and self.matching == "labels" else None
+        settings = Settings(label_names, bool(self.local_correction), float(self.strength), seed)
+        integrate = integration.integrate_paired if self.matching == "paired" else integration.integrate
+        reference = integrate(cells, study, columns, self.reference, settings)
+        self.bridge_strength_ = results.bridge_strength(reference, self.bridge_strength)
+        if cells.labels and self.point_estimate == "nmi":
+            chosen = uncertainty.best_draw(map_cells(reference, cells, study), cells.labels.codes, seed)
+            reference = reference._replace(chosen=chosen)
+        self._adopt(reference)
+        self._training: tuple[Cells, Study] | None = (integration.keep(cells), study)
+        self._annotator: Annotator | None = None
+        # Only held so that `condition_effect` can find a column by name, even one that is added later.
+        self._obs = X.obs if is_anndata(X) and study.condition else None
+        self._layout = (
+            Layout.of(X, lambda rows: self._map()[1].rows(rows).aligned()) if is_anndata(X) else None
         )
 
+    def _read(
+        self, X: Any, y: Any, batch: Any, condition: Any, covariates: Any, *, labelled: bool = False
+    ) -> tuple[Cells, Study]:
+        check_is_fitted(self)
+        roster, labelled = (
+            self._reference.samples,
+            labelled or self._reference.settings.label_names is not None,
+        )
+        if X is not None:
+            cells = read_later(self, self._embedder, X, y, batch, labelled=labelled)
+            study = read_study(self, X, cells, condition, covariates)
+            return cells, as_fitted(study, roster.condition_names, roster.covariate_names)
+        for name, value in (("batch", batch), ("condition", condition), ("covariates", covariates)):
+            if value is not None:
+                raise ValueError(f"{name} was given without X. Pass both, or neither for the fitted cells.")
+        if self._training is None:
+            raise ValueError("A loaded model holds no training cells. Pass the cells as X.")
+        cells, study = self._training
+        if labelled and y is not None:
+            cells = cells._replace(labels=as_labels(y, len(cells.embedding)))
+        return cells, study
+
+    def _map(self, X: Any = None, y: Any = None, *design: Any, errors: bool = False) -> tuple[Cells, Mapping]:
+        """The cells and their maps. `design` is their batch, condition and covariates."""
+        cells, study = self._read(X, y, *(design or (None, None, None)))
+        mapping = map_cells(self._reference, cells, study, errors=errors)
+        if X is not None:
+            warn_of_reused_names(mapping, self._reference)
+        return cells, mapping
+
+    def _effects(self, groups: Any, between: Any, X: Any, *design: Any) -> tuple[pd.DataFrame, np.ndarray]:
+        cells, mapping = self._map(X, None, *design)
+        results.check_comparable(self._reference)
+        if isinstance(groups, str):
+            groups = results.group_column(
+                X.obs if is_anndata(X) else self._obs if X is None else None, groups
+            )
+        check_order(groups, cells.row_names, "groups")
+        if len(groups) != len(mapping.codes):
+            raise ValueError(f"groups has {len(groups):,} values for {len(mapping.codes):,} cells.")
+        return results.condition_effects(self._reference, mapping, as_labels(groups, len(groups)), between)
+
     @within_n_jobs
-    def _aligned(self, X: Any, y: Any, batch: Any) -> Any:
-        cells = self._read(X, y, batch)
-        aligned = self._map(cells).aligned()
+    def _aligned(self, X: Any = None, y: Any = None, *design: Any) -> Any:
+        cells, mapping = self._map(X, y, *design)
+        aligned = mapping.aligned()
         # scikit-learn finds an index only on a DataFrame that was just passed, and keeps one that is there.
         output = getattr(self, "_sklearn_output_config", {}).get(
             "transform", get_config()["transform_output"]
@@ -354,28 +520,20 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
             pd.DataFrame(np.asarray(aligned), cells.row_names, copy=False) if output == "pandas" else aligned
         )
 
-    def _redrawable(self, X: Any, batch: Any, n_draws: int) -> Mapping:
-        check_count("n_draws", n_draws)
-        return self._map(self._read(X, None, batch), redraw=True)
-
-    def _map(self, cells: Cells, *, redraw: bool = False) -> Mapping:
-        names = self._reference.label_names
-        labels = None if names is None or cells.labels is None else recode(cells.labels, names)
-        return self._reference.map(cells.embedding, cells.batches, labels, self._parts if redraw else [])
-
     def _trained_annotator(self) -> Annotator | None:
         """The annotator, if there were labels. It is trained on first use, so that `fit` is not slowed."""
-        cells = self._cells
-        if self._annotator is None and cells is not None and cells.labels is not None and cells.labels.names:
-            aligned = self._map(cells).aligned()
-            self._annotator = Annotator.fit(aligned, cells, self._reference.seed)
+        labels = self._training and self._training[0].labels
+        if self._annotator is None and labels and labels.names:
+            cells, mapping = self._map()
+            self._annotator = Annotator.fit(mapping.aligned(), cells, self._reference.settings.seed)
         return self._annotator
 
     def _adopt(self, reference: Reference) -> None:
         self._reference = reference
-        self.batches_ = np.fromiter(reference.batch_names, dtype=object)
+        self.batches_ = np.fromiter(reference.samples.batch_names, dtype=object)
         self.rotation_, self.scale_, self.shift_ = reference.similarity()
-        self.consensus_ = reference.landmarks()[2].points
+        self.consensus_ = reference.consensus()
+        self.variance_explained_ = pd.Series(reference.explained, dtype=float, name="variance_explained")
         self.n_features_in_ = self._n_features_out = self.shift_.shape[1]
 
     def _options(self) -> dict[str, Any]:
@@ -391,20 +549,25 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
             "reference": plain(self._reference),
             "embedder": self._embedder and self._embedder.state(),
             "annotator": annotator and annotator.state(),
+            "layout": self._layout and self._layout.state(),
+            "warnings": self._warnings,
             "bridge_strength": self.bridge_strength_,
             "feature_names": getattr(self, "feature_names_in_", None),
         }
 
     def _pickled_state(self) -> dict[str, Any]:
-        return self._state() | {"cells": plain(self._cells)}
+        cells, study = self._training or (None, None)
+        return self._state() | {"cells": plain(cells), "study": plain(study)}
 
     def _set_state(self, state: dict[str, Any]) -> None:
-        self._adopt(reference_from_state(state["reference"]))
+        self._adopt(rebuilt(Reference, state["reference"]))
         self._embedder = state["embedder"] and Embedder.from_state(state["embedder"])
         self._annotator = state["annotator"] and Annotator.from_state(state["annotator"])
-        self.bridge_strength_, self._cells, self._parts = state["bridge_strength"], None, None
-        if cells := state.get("cells"):
-            self._cells = cells_from_state(cells)
+        self._layout = state["layout"] and Layout.from_state(state["layout"])
+        self.bridge_strength_, self._warnings = state["bridge_strength"], state["warnings"]
+        self._training = self._obs = None
+        if cells := rebuilt(Cells, state.get("cells")):
+            self._training = cells, rebuilt(Study, state.get("study")) or Study.plain(len(cells.embedding))
         if state["feature_names"] is not None:
             self.feature_names_in_ = state["feature_names"]
 

@@ -1,72 +1,180 @@
-"""Fit checked cells: sketch them, integrate the sketch, and choose the point estimate."""
+"""Find the mode of the model: cluster the aligned cells, measure the landmarks, solve, and repeat."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from gbalign._messages import listing
-from gbalign._threads import one_thread
-from gbalign.cells.inputs.checks import Cells, is_lazy, locate
-from gbalign.cells.integration import Part, integrate, integrate_paired
-from gbalign.cells.mapping import Mapping, Reference, draw_sketch, warn_of_poor_matches
-from gbalign.cells.maps import Frame
-from gbalign.cells.sketch import cells_per_batch, read_rows
-from gbalign.metrics import cluster_nmi
+from gbalign.cells import constants
+from gbalign.cells.clusters import assign, robust_weights
+from gbalign.cells.design import Design
+from gbalign.cells.landmarks import Census, Noise, Tiling, presence, tile
+from gbalign.cells.maps import BatchMap, LocalMap, similarities
+from gbalign.cells.model import Effects, Geometry, Posterior, Problem
+from gbalign.cells.spread import stretches
+from gbalign.cells.start import Samples, rough_alignment
+from gbalign.cells.variances import first_variances, updated_variances
 
-_COPY_LIMIT = 2**26  # bytes
-_NMI_DRAWS, _NMI_CELLS = 20, 1000
+_SOLVER_STEPS = 6  # in each update, which starts from the last
 
 
-def fit_reference(
-    cells: Cells, matching: str, anchor: Any, local: bool, seed: int
-) -> tuple[Reference, list[Part]]:
-    """Integrate the batches. `anchor` names the one that stays put."""
-    codes, names = cells.batches
-    sizes = np.bincount(codes)
-    position = None if anchor is None else locate(anchor, names)
-    if position == -1:
-        raise ValueError(
-            f"reference={anchor!r} is not a batch. Use one of those there are: {listing(names)}."
+class Mode(NamedTuple):
+    """A fitted model."""
+
+    maps: list[BatchMap]  # of the cells in common axes
+    axes: np.ndarray | None  # (n_samples, n_dims, n_dims) what takes them there, if they have their own
+    problem: Problem
+    effects: Effects  # in the cells' own axes, with one draw
+    tiling: Tiling  # whose centres are the consensus
+    counts: np.ndarray  # (n_samples, n_clusters)
+    misfit: np.ndarray  # (n_rows, n_clusters, n_dims) of the landmarks, once aligned
+
+    @property
+    def group(self) -> np.ndarray:
+        return self.problem.design.groups[: len(self.maps)].argmax(axis=1)
+
+
+def fit(samples: Samples, rng: np.random.Generator, strength: float = 1.0) -> Mode:
+    """The mode. Above 1, `strength` takes the landmarks to be that much more exact than they are."""
+    search = _Search(samples, rng)
+    for _ in range(constants.ROUNDS):
+        search.draw_clusters()
+        for _ in range(constants.UPDATES):
+            search.solve(max(strength, 1) ** 2)
+            search.measure()
+    return search.finish()
+
+
+class _Search:
+    """The state of a fit. Row b of the design is sample b, and the covariates' rows follow."""
+
+    def __init__(self, samples: Samples, rng: np.random.Generator) -> None:
+        self.samples, self.rng, self.n = samples, rng, len(samples.cells)
+        self.axes, (shifts, moved, self.group) = rough_alignment(samples, rng)
+        self.cells = samples.cells if self.axes is None else list(map(np.matmul, samples.cells, self.axes))
+        self.labels = samples.labels or [None] * self.n
+        n_covariates, dtype = samples.covariates[0].shape[1], samples.cells[0].dtype
+        self.design = Design.of(samples.shared, self.group, samples.anchors(self.group), n_covariates)
+        shift = self.design.anchored(np.pad(-shifts, ((0, n_covariates), (0, 0))))
+        for b, back in enumerate((shift[: self.n] + shifts).astype(dtype)):
+            moved[b] = moved[b] - back
+        self.aligned = moved
+        self.natural = [shift[:, None, None].astype(dtype)]
+        self.natural += [np.zeros((len(shift), 1, size, size), dtype) for size in (shift.shape[1], 1)]
+        self.directions = _directions(shift)
+        self.is_first = True
+
+    def draw_clusters(self) -> None:
+        """Cluster the cells as they are now aligned, and measure landmarks that have no local effect yet."""
+        sizes, labels = self.samples.sizes, self.samples.labels
+        codes = np.concatenate(labels) if labels else np.full(sizes.sum(), -1)
+        previous = None if self.is_first else self.tiling
+        self.tiling: Tiling = tile(
+            np.vstack(self.aligned), self.group.repeat(sizes), codes, previous, self.rng
         )
-    if matching == "paired" and np.ptp(sizes):
-        raise ValueError(
-            "matching='paired' needs batches of equal size, with row i the same in each; "
-            f"{names[sizes.argmin()]!r} has {sizes.min():,} rows and {names[sizes.argmax()]!r} has "
-            f"{sizes.max():,}. Use matching='clusters' or 'labels' for batches whose rows do not correspond."
-        )
-    labels = cells.labels if matching == "labels" else None
-    limit = len(codes) if matching == "paired" else cells_per_batch(len(names))
-    sketch = draw_sketch(cells.embedding, codes, labels and labels.codes, limit, seed)
-    frame = Frame.of(sketch.cells)
-    sketch = sketch._replace(cells=[frame.enter(part) for part in sketch.cells])
-    with one_thread():
-        if matching == "paired":
-            integration, parts = integrate_paired(sketch, position)
+        self.centres, counts, _, _, variance, covariance = self.tiling
+        if self.is_first:
+            self.variances = first_variances(self.design, self.natural[0][:, 0, 0], variance)
         else:
-            integration, parts = integrate(sketch, position, local=local, seed=seed)
-    if len(names) > 1:
-        # With no group larger than one batch, none is "the others".
-        members = np.bincount(integration.group)
-        apart = (integration.group != members.argmax()) | (members.max() == 1)
-        warn_of_poor_matches(names, integration.matched, apart, labels is not None)
-    return Reference(
-        integration, frame, names, sizes, labels and labels.names, position, bool(local), seed
-    ), parts
+            weights = np.sqrt(self.census.counts[: self.n, :, None])
+            local = _directions(weights * self.natural[3][: self.n, 0])
+            self.directions = (_directions(self.natural[0][: self.n]) + local) / 2
+        self.geometry = Geometry(self.centres, counts, np.average(covariance, 0, counts), self.directions)
+        self.parts, self.is_first = self.geometry.parts(), False
+        self.effects = [part.whitened(a) for part, a in zip(self.parts, self.natural[:3], strict=False)]
+        self.effects.append(np.zeros((len(self.effects[0]), 1, *self.centres.shape), self.centres.dtype))
+        for effect in self.effects[1:]:
+            effect[self.n :] = 0
+
+        self.census: Census = Census(self.centres, self.n, len(self.effects[0]) - self.n)
+        together = 1e-9 * np.eye(len(counts), dtype=self.centres.dtype)
+        for b, own in enumerate(self._similarities()):
+            memberships, weights = self._assign(b, self.aligned[b], self.centres)
+            together += memberships.T @ memberships
+            covariates = self.samples.covariates[b]
+            self.census.add(b, own.place(self.cells[b], covariates), memberships * weights, covariates)
+        self.noise, self.misfit = Noise.of(self.tiling, together), self.census.misfit(self.centres)
+        self.normals: tuple[Effects, np.ndarray] | None = None
+
+    def solve(self, exactness: float) -> None:
+        """Update the effects, their variances and the consensus."""
+        n, design, counts = self.n, self.design, self.census.counts
+        trusted = counts.copy()
+        trusted[:n] *= np.where(self.tiling.labels < 0, presence(counts[:n], self.tiling), 1)
+        precision = self.noise.precision(trusted + 1e-6) * exactness
+        self.problem = Problem(design, self.geometry, self.parts, self.noise.axes, precision, self.variances)
+        posterior = Posterior(self.problem)
+        # A simulated data set is solved beside the real one, to learn the variances from the difference.
+        self.normals = self.normals or posterior.normals(1, self.rng)
+        levels, noise = posterior.simulate(self.normals)
+        start = [np.hstack([real, design.scatter(z)]) for real, z in zip(self.effects, levels, strict=True)]
+        both, gradient = posterior.solve(np.hstack([self.misfit[:, None], noise]), start, _SOLVER_STEPS)
+        self.variances = updated_variances(posterior, both, gradient)
+
+        effects = [design.anchored(effect[:, :1]) for effect in both]
+        change = self.problem.field([new - old for new, old in zip(effects, self.effects, strict=True)])
+        totals = counts[:n].sum(axis=0)
+        consensus = self.centres + np.einsum(
+            "bk,bkd->kd", counts[:n] / totals, (self.misfit - change[:, 0])[:n]
+        )
+        self.tiling = self.tiling._replace(centres=consensus, counts=totals)
+        self.effects, self.natural = effects, self.problem.natural(effects)
+
+    def measure(self) -> None:
+        """Align the cells by the present effects, and find what is left at the landmarks."""
+        self.census = Census(self.centres, self.n, len(self.effects[0]) - self.n)
+        for b, (own, local) in enumerate(zip(self._similarities(), self._local_maps(), strict=True)):
+            covariates = self.samples.covariates[b]
+            placed = own.place(self.cells[b], covariates)
+            memberships, weights = self._assign(b, placed, local.centres)
+            self.aligned[b] = local.apply(placed, memberships, covariates)
+            memberships *= weights
+            self.census.add(b, self.aligned[b], memberships, covariates)
+        self.misfit = self.census.misfit(self.centres) / (1 - constants.HIDDEN)
+
+    def finish(self) -> Mode:
+        """Even out the samples' spreads, and freeze their maps."""
+        members, fixed, consensus = [], self.samples.fixed, self.tiling.centres
+        for b, cells in enumerate(self.aligned):
+            memberships, _ = self._assign(b, cells, consensus)
+            cells -= memberships @ consensus
+            members.append(memberships.argmax(axis=1))
+        stretch = stretches(self.aligned, members, fixed / fixed.sum() if fixed.any() else None)
+        maps = [
+            own._replace(local=local._replace(stretch=matrix))
+            for own, local, matrix in zip(self._similarities(), self._local_maps(), stretch, strict=True)
+        ]
+        counts, misfit = self.census.counts[: self.n], self.census.misfit(consensus)
+        return Mode(maps, self.axes, self.problem, self.natural, self.tiling, counts, misfit)
+
+    def _assign(self, b: int, cells: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        prior = self.tiling.log_prior(self.group[b], self.labels[b])
+        memberships, distances2 = assign(cells, centres, prior, self.tiling.variance, constants.SOFTNESS)
+        return memberships, robust_weights(distances2)[:, None]
+
+    def _similarities(self) -> list[BatchMap]:
+        found = similarities(*(effect[: self.n, 0] for effect in self.natural[:3]))
+        drift = self.natural[0][self.n :, 0, 0]
+        return [
+            BatchMap(r, float(s), t, None, drift if len(drift) else None)
+            for r, s, t in zip(*found, strict=True)
+        ]
+
+    def _local_maps(self) -> list[LocalMap]:
+        consensus, variance, slopes = self.tiling.centres, self.tiling.variance, None
+        if len(self.effects[0]) > self.n:
+            beyond_drift = zip(self.parts[1:], self.effects[1:], strict=True)
+            slopes = np.sum([part.field(effect[self.n :])[:, 0] for part, effect in beyond_drift], axis=0)
+        priors = [self.tiling.log_prior(g) for g in range(self.group.max() + 1)]
+        return [
+            LocalMap(
+                consensus + offsets[0], consensus, priors[g], variance, constants.SOFTNESS, slopes=slopes
+            )
+            for offsets, g in zip(self.natural[3], self.group, strict=False)
+        ]
 
 
-def choose_by_nmi(reference: Reference, parts: list[Part], cells: Cells) -> Reference:
-    """Take the maps of the draw whose clustering best matches the labels."""
-    assert cells.labels is not None
-    rng, labels = np.random.default_rng(reference.seed), cells.labels.codes
-    rows = rng.permutation(np.flatnonzero(labels >= 0))[:_NMI_CELLS]
-    (sample,) = read_rows(cells.embedding, [rows])
-    mapping = Mapping(sample, cells.batches.codes[rows], reference.integration.maps, reference.frame, parts)
-    draws = [mapping.drawn_maps(rng) for _ in range(_NMI_DRAWS)]
-    best = max(draws, key=lambda maps: cluster_nmi(mapping.aligned(maps), labels[rows]))
-    return reference._replace(chosen=best)
-
-
-def keep(cells: Cells) -> Cells:
-    """The cells to hold after a fit: a copy where that is cheap, safe from later changes to the input."""
-    small = not is_lazy(cells.embedding) and cells.embedding.nbytes <= _COPY_LIMIT
-    return cells._replace(embedding=cells.embedding.copy()) if small else cells
+def _directions(effects: np.ndarray) -> np.ndarray:
+    """The scatter of these vectors, with a trace of 1."""
+    rows = effects.reshape(-1, effects.shape[-1])
+    scatter = (rows.T @ rows).astype(float) + 1e-12 * np.eye(rows.shape[1])
+    return scatter / np.trace(scatter)

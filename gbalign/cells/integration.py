@@ -1,137 +1,238 @@
-"""Align the batches of a sketch, or one new batch to the result, by any kind of matching."""
+"""Integrate checked cells: sketch each sample, fit the model, and keep what it learned."""
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
-from gbalign.cells.groups import ClusterGroup, Group, PairedGroup
-from gbalign.cells.maps import BatchMap
-from gbalign.cells.matching import match_batches, match_new
-from gbalign.cells.model import Atlas
-from gbalign.cells.seeding import atlas_cloud, fit_labelled, fit_matched
-from gbalign.cells.shrinkage import expansion
-from gbalign.cells.sketch import Sketch, sort_cells
-from gbalign.procrustes.mode import Landmarks
+from gbalign._messages import listing, warn
+from gbalign._threads import one_thread
+from gbalign.cells import paired
+from gbalign.cells.clusters import squared_norms
+from gbalign.cells.conditions import confounding
+from gbalign.cells.design import shared_columns
+from gbalign.cells.fitting import Mode, fit
+from gbalign.cells.inputs.checks import Cells, is_lazy, locate
+from gbalign.cells.landmarks import match_probabilities
+from gbalign.cells.maps import BatchMap, Frame, rows_by_batch
+from gbalign.cells.model import Prior
+from gbalign.cells.reference import Alignment, Reference, Roster, Settings, Solution
+from gbalign.cells.sketch import cells_per_batch, choose_rows, draw_sketch, read_rows
+from gbalign.cells.start import Samples
+from gbalign.cells.study import Study
+from gbalign.exceptions import DataWarning
 
-
-class Integration(NamedTuple):
-    """All that a fit learned, without its cells."""
-
-    maps: list[BatchMap]
-    atlases: list[Atlas]  # one for each group, largest first; none for paired rows
-    landmarks: Landmarks
-    group: np.ndarray  # (n_batches,)
-    matched: np.ndarray  # (n_batches,)
-    residual: np.ndarray  # (n_batches,)
-
-
-class Part(NamedTuple):
-    """A group, and which batches it holds."""
-
-    batches: list[int]
-    group: Group
+_COPY_LIMIT = 2**26  # bytes
+_POOR_MATCH = 0.6
 
 
-def integrate_paired(sketch: Sketch, reference: int | None) -> tuple[Integration, list[Part]]:
-    """Align batches whose rows correspond."""
-    group, n_batches = PairedGroup.fit(sketch.cells, reference), len(sketch.cells)
-    matched = np.ones(n_batches)
-    result = Integration(group.maps, [], group.landmarks, np.zeros(n_batches, int), matched, group.residual)
-    return result, [Part(list(range(n_batches)), group)]
+def sample_codes(cells: Cells, study: Study) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each cell's sample, and each sample's batch and condition."""
+    n_conditions = 1 if study.condition is None else len(study.condition.names)
+    pairs = cells.batches.codes * n_conditions + (0 if study.condition is None else study.condition.codes)
+    present = np.bincount(pairs) > 0
+    batch, condition = np.divmod(np.flatnonzero(present), n_conditions)
+    return (np.cumsum(present, dtype=np.int32) - 1)[pairs], batch, condition
 
 
-def integrate(
-    sketch: Sketch, reference: int | None, *, local: bool, seed: int
-) -> tuple[Integration, list[Part]]:
-    """Align batches by their labels if the sketch has any, and else by mutual neighbours."""
-    cells, labels = sort_cells(sketch)
-    n_batches, rng = len(cells), np.random.default_rng(seed)
-    # The order of batches comes from their cells, so that their names do not matter.
-    order = sorted(range(n_batches), key=lambda b: (-len(cells[b]), *cells[b][0]))
-    found: list[tuple[list[int], ClusterGroup]] = []
+def integrate(cells: Cells, study: Study, columns: list[str], anchor: Any, settings: Settings) -> Reference:
+    """Integrate by clusters, or by labels if the settings name them. `anchor` is the batch that stays put."""
+    codes, roster = _roster(cells, study, columns)
+    labels = cells.labels.codes if cells.labels and settings.label_names is not None else None
+    chosen = choose_rows(codes, labels, cells_per_batch(len(roster.batch)), settings.seed)
+    sketch, rows = draw_sketch(cells.embedding, list(chosen.values()))
+    # The order of samples comes from their cells, so that their names do not matter.
+    order = sorted(range(len(rows)), key=lambda b: (-len(sketch[b]), *sketch[b][0]))
+    roster = roster._replace(
+        batch=roster.batch[order], condition=roster.condition[order], sizes=roster.sizes[order]
+    )
+    frame, column_codes = Frame.of([sketch[b] for b in order]), roster.codes()
+    for b, own in enumerate(sketch):
+        sketch[b] = frame.enter(own)
+    samples = Samples(
+        [sketch[b] for b in order],
+        [roster.standardised(study.covariates[rows[b]], sketch[b].dtype) for b in order],
+        None if labels is None else [labels[rows[b]] for b in order],
+        [column_codes[:, j] for j in shared_columns(column_codes)],
+        roster.condition,
+        _fixed(anchor, roster),
+    )
+    with one_thread():
+        mode = fit(samples, np.random.default_rng(settings.seed), settings.strength)
+    alignment = as_alignment(mode, samples, roster.batch)
+    assert alignment.match is not None
 
-    def position(batches: list[int]) -> int | None:
-        return batches.index(reference) if reference in batches else None
-
-    if labels is not None:
-        for batches in _linked_by_labels(labels, order):
-            own, codes = [cells[b] for b in batches], [labels[b] for b in batches]
-            fit = fit_labelled(own, codes, rng, subdivide=local, reference=position(batches))
-            found.append((batches, ClusterGroup(*fit, local)))
-        order = [b for b in order if labels[b].max() < 0]
-    # A batch with no label at all is aligned to the labelled ones as a new batch would be.
-    hosts = [group.fit.atlas for _, group in found]
-    guests = {b: guest for b in order if (guest := align_new(cells[b], None, hosts, local=local, seed=seed))}
-    order = [b for b in order if b not in guests]
-    for matches in match_batches([cells[b] for b in order], rng):
-        batches = [order[index] for index in matches]
-        fit = fit_matched([cells[b] for b in batches], list(matches.values()), rng, position(batches))
-        found.append((batches, ClusterGroup(*fit, local)))
-
-    found.sort(key=lambda pair: -pair[1].fit.atlas.size)
-    atlases = [group.fit.atlas for _, group in found]
-    landmarks = _side_by_side([pair for pair in found if len(pair[0]) > 1] or found[:1], n_batches)
-    found += [([b], guest) for b, guest in guests.items()]
-    maps: dict[int, BatchMap] = {}
-    number = np.empty(n_batches, int)
-    matched, residual = np.empty((2, n_batches))
-    for batches, group in found:
-        maps.update(zip(batches, group.maps, strict=True))
-        home = group.problem.frozen or group.fit.atlas
-        number[batches] = next(index for index, atlas in enumerate(atlases) if atlas is home)
-        matched[batches], residual[batches] = group.fit.matched, group.fit.residual
-    result = Integration([maps[b] for b in range(n_batches)], atlases, landmarks, number, matched, residual)
-    return result, [Part(*pair) for pair in found]
-
-
-def align_new(
-    cells: np.ndarray,
-    labels: np.ndarray | None,
-    atlases: list[Atlas],
-    *,
-    local: bool,
-    seed: int,
-    expand: bool = False,
-) -> ClusterGroup | None:
-    """Align one batch to the atlas that it matches best, or return None if it matches none.
-
-    With `expand`, it may have shrunk in a projection, and its map is then no similarity.
-    """
-    (given,), codes = sort_cells(Sketch([cells], None if labels is None else [labels]))
-    groups = []
-    for atlas in atlases:
-        rng = np.random.default_rng(seed)
-        first = expansion(given, atlas, np.random.default_rng(seed)) if expand else None
-        cells = given if first is None else first.place(given)
-        if codes is not None and (known := np.isin(codes[0], atlas.labels[atlas.labels >= 0])).any():
-            fit = fit_labelled([cells], [np.where(known, codes[0], -1)], rng, subdivide=local, frozen=atlas)
-            groups.append(ClusterGroup(*fit, local, first))
-        elif match := match_new(cells, atlas_cloud(atlas), rng):
-            groups.append(ClusterGroup(*fit_matched([cells], [match], rng, frozen=atlas), local, first))
-    if len(groups) < 2:
-        return groups[0] if groups else None
-    # A small atlas can be matched as well as the right one, but from further away.
-    best = max(group.fit.matched[0] for group in groups)
-    good = [group for group in groups if group.fit.matched[0] >= 0.7 * best]
-    return min(good, key=lambda group: np.sum(np.mean(group.maps[0].apply(given) - given, axis=0) ** 2))
+    share = mode.counts / mode.counts.sum(axis=1, keepdims=True)
+    offsets = mode.effects[3][:, 0] + mode.misfit
+    group = _linked(mode.group, roster)
+    diagnostics = {
+        "share_matched": np.sum(share * (alignment.match > 0.5), axis=1, dtype=float).round(4),
+        "residual": np.sqrt(np.sum(share * squared_norms(offsets[: len(share)]), axis=1)),
+        "group": group,
+    }
+    conditions = roster.condition[np.unique(mode.group, return_index=True)[1]][mode.tiling.group]
+    explained = _explained(mode, samples, roster)
+    solution = Solution(mode.effects, mode.misfit, mode.axes)
+    _warn_of_design(roster, diagnostics, labels is not None)
+    return Reference(
+        alignment,
+        None,
+        frame,
+        roster,
+        settings,
+        mode.tiling,
+        conditions,
+        solution,
+        None,
+        diagnostics,
+        explained,
+    )
 
 
-def _linked_by_labels(labels: list[np.ndarray], order: list[int]) -> list[list[int]]:
-    """The labelled batches, in groups that chains of common labels connect."""
-    n_labels = 1 + max(int(codes.max()) for codes in labels)
-    has = np.array([np.bincount(labels[b] + 1, minlength=n_labels + 1)[1:] > 0 for b in order])
-    _, component = connected_components(has @ has.T)
-    groups = [np.flatnonzero((component == c) & has.any(axis=1)) for c in range(component.max() + 1)]
-    return [[order[index] for index in members] for members in groups if len(members)]
+def integrate_paired(
+    cells: Cells, study: Study, columns: list[str], anchor: Any, settings: Settings
+) -> Reference:
+    """Integrate batches whose rows correspond."""
+    if study.condition is not None or study.covariate_names:
+        raise ValueError("matching='paired' takes no condition or covariates. Use matching='clusters'.")
+    codes, roster = _roster(cells, study, columns)
+    names, sizes = roster.batch_names, roster.sizes
+    if np.ptp(sizes):
+        raise ValueError(
+            "matching='paired' needs batches of equal size, with row i the same in each; "
+            f"{names[sizes.argmin()]!r} has {sizes.min():,} rows and {names[sizes.argmax()]!r} has "
+            f"{sizes.max():,}. Use matching='clusters' or 'labels' for batches whose rows do not correspond."
+        )
+    batches = read_rows(cells.embedding, list(rows_by_batch(codes).values()))
+    frame = Frame.of(batches)
+    landmarks = paired.as_landmarks([frame.enter(own) for own in batches])
+    with one_thread():
+        alignment = paired.align_rows(landmarks, _fixed(anchor, roster))
+    diagnostics = {
+        "share_matched": np.ones(len(names)),
+        "residual": paired.residuals(landmarks, alignment.maps),
+        "group": np.zeros(len(names), int),
+    }
+    return Reference(alignment, None, frame, roster, settings, None, None, None, landmarks, diagnostics, {})
 
 
-def _side_by_side(groups: list[tuple[list[int], ClusterGroup]], n_batches: int) -> Landmarks:
-    """The landmarks of several groups as one set. A batch has no weight outside its own group."""
-    points, weights, pull = [], [], np.full(n_batches, groups[0][1].fit.landmarks.pull[0])
-    for batches, group in groups:
-        own = group.fit.landmarks
-        points.append(np.zeros((n_batches, *own.points.shape[1:])))
-        weights.append(np.zeros((n_batches, own.weights.shape[1])))
-        points[-1][batches], weights[-1][batches], pull[batches] = own
-    return Landmarks(np.concatenate(points, axis=1), np.concatenate(weights, axis=1), pull)
+def as_alignment(mode: Mode, samples: Samples, batch: np.ndarray) -> Alignment:
+    """The maps from each sample's own axes. One that has nothing to be aligned to is left as it is."""
+    n_dims, group = mode.misfit.shape[2], mode.group
+    still, apart = samples.fixed | (len(group) == 1), np.bincount(group)[group] == 1
+    # A sample that is alone may still share a run or a donor with others.
+    unmoved = still | (apart & (not samples.shared))
+    maps = []
+    for b, own in enumerate(mode.maps):
+        if mode.axes is not None:
+            scale = np.sqrt(n_dims) / float(np.linalg.norm(mode.axes[b]))
+            own = own.after(BatchMap(mode.axes[b] * scale, scale, np.zeros(n_dims, mode.axes.dtype)))
+        if unmoved[b] and own.local is not None:
+            local = own.local._replace(centres=own.local.targets, stretch=None)
+            own = BatchMap.identity(n_dims)._replace(local=local, drift=own.drift)
+        maps.append(own)
+    return Alignment(
+        maps, mode.problem, match_probabilities(mode.counts, mode.tiling, batch), still, apart & ~still
+    )
+
+
+def warn_of_poor_matches(names: list[Any], matched: np.ndarray, apart: np.ndarray, by_labels: bool) -> None:
+    """Say which batches were left `apart`, or else whether the rest match poorly."""
+    advice = (
+        "If they do share cell types, give those the same labels in each batch."
+        if by_labels
+        else "If they do share cell types, or each has a PCA of its own, label some cells and use "
+        "matching='labels'."
+    )
+    if apart.any():
+        which = listing(dict.fromkeys(name for name, left in zip(names, apart, strict=True) if left), 10)
+        message = f"No population in common with the other batches was found for {which}: left apart."
+    elif matched.mean() < _POOR_MATCH:
+        share = f"{matched.mean():.0%}"
+        message = f"The batches match poorly: on average {share} of a batch's cells have a counterpart."
+    else:
+        return
+    warn(f"{message} {advice}", DataWarning)
+
+
+def keep(cells: Cells) -> Cells:
+    """The cells to hold after a fit: a copy where that is cheap, safe from later changes to the input."""
+    small = not is_lazy(cells.embedding) and cells.embedding.nbytes <= _COPY_LIMIT
+    return cells._replace(embedding=cells.embedding.copy()) if small else cells
+
+
+def _roster(cells: Cells, study: Study, columns: list[str]) -> tuple[np.ndarray, Roster]:
+    codes, batch, condition = sample_codes(cells, study)
+    scale = np.array([study.covariates.mean(axis=0), study.covariates.std(axis=0)])
+    conditions = study.condition and study.condition.names
+    return codes, Roster(
+        cells.batches.names,
+        conditions,
+        batch,
+        condition,
+        np.bincount(codes),
+        columns,
+        study.covariate_names,
+        scale,
+    )
+
+
+def _fixed(anchor: Any, roster: Roster) -> np.ndarray:
+    position = None if anchor is None else locate(anchor, roster.batch_names)
+    if position == -1:
+        raise ValueError(
+            f"reference={anchor!r} is not a batch. Use one of those there are: {listing(roster.batch_names)}."
+        )
+    return roster.batch == position
+
+
+def _linked(group: np.ndarray, roster: Roster) -> np.ndarray:
+    """Groups numbered by size within each condition, so that only those left apart differ from 0."""
+    members, cells = np.bincount(group), np.bincount(group, roster.sizes)
+    rank = np.empty(len(members), int)
+    for condition in np.unique(roster.condition):
+        own = np.unique(group[roster.condition == condition])
+        rank[own[np.lexsort((-cells[own], -members[own]))]] = np.arange(len(own))
+    return rank[group]
+
+
+def _warn_of_design(roster: Roster, diagnostics: dict[str, np.ndarray], by_labels: bool) -> None:
+    if reason := confounding(roster):
+        warn(f"The design cannot separate condition from batch: {reason} Both are kept.", DataWarning)
+    if (several := np.bincount(roster.condition)[roster.condition] > 1).any():
+        group = diagnostics["group"]
+        # With no group larger than one sample, none is "the others".
+        apart = (group > 0) | (np.bincount(roster.condition, group == 0)[roster.condition] == 1)
+        names = [roster.batch_names[b] for b in roster.batch[several]]
+        warn_of_poor_matches(names, diagnostics["share_matched"][several], apart[several], by_labels)
+
+
+def _explained(mode: Mode, samples: Samples, roster: Roster) -> dict[str, float]:
+    """The variance of each term's fitted effect over the cells, as a share of the cells' own."""
+    problem, n_samples, codes = mode.problem, len(mode.maps), roster.codes()
+    design, counts, sizes = problem.design, mode.counts, samples.sizes
+    means = np.array([cells.mean(axis=0) for cells in samples.cells])
+    total = sum(float(squared_norms(cells - sizes @ means / sizes.sum()).sum()) for cells in samples.cells)
+    levels = [
+        Prior(design, row, counts.dtype).levels(e)
+        for row, e in zip(problem.variances, problem.whitened(mode.effects), strict=True)
+    ]
+
+    shares = []
+    for term in range(design.term.max() + 1):
+        own = (design.term == term)[:, None, None, None]
+        field = problem.field([design.scatter(own * effect) for effect in levels])[:, 0]
+        if 1 <= term <= len(roster.covariate_names):
+            variance = counts.sum(axis=0) @ squared_norms(field[n_samples + term - 1])
+        else:
+            common = np.einsum("bk,bkd->kd", counts / counts.sum(axis=0), field[:n_samples])
+            variance = np.sum(counts * squared_norms(field[:n_samples] - common))
+        shares.append(float(variance / counts.sum() * sizes.sum() / (total + 1e-30)))
+
+    own_name = next(
+        (name for name, c in zip(roster.columns, codes.T, strict=True) if c.max() + 1 == n_samples), None
+    )
+    own_name = own_name or ":".join(roster.columns + ["condition"] * (len(roster.batch_names) < n_samples))
+    names = [own_name, *roster.covariate_names, *(roster.columns[j] for j in shared_columns(codes))]
+    # A column whose effect cannot be told from another's has no share of its own.
+    unknown = {name: np.nan if c.any() else 0.0 for name, c in zip(roster.columns, codes.T, strict=True)}
+    return unknown | dict(zip(names, shares, strict=True))

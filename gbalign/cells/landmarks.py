@@ -1,144 +1,168 @@
-"""From cluster centroids to weighted landmarks, and from those to one similarity per batch."""
+"""From cells to landmarks: the clusters, each sample's centroid in them, and how far that can be trusted."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from gbalign.procrustes.mode import (
-    Landmarks,
-    Similarity,
-    average,
-    generalised_procrustes,
-    nearest_orthogonal,
-    rescaled,
-)
+from gbalign._distances import squared_distances
+from gbalign.cells import constants
+from gbalign.cells.clusters import cluster, covariances, principal_axes, spread_out, tally
 
-_SCARCE = 0.4  # a batch with this fraction of the cells expected in a cluster counts half there
+_MOST_CLUSTERS, _CELLS_PER_CLUSTER = 80, 80
+_RARE = 4  # the fewest far cells that get a cluster of their own
 _VICINITY = 0.3  # squared reach of the cells that a cluster's count is compared with, in squared cell radii
-_HALO = 0.7  # squared reach of a one-batch population into its neighbours, in squared cell radii
-_MIN_ANGLE, _MAX_ANGLE = 0.01, 1.0
+_MATCH = 0.1
+_TRACE = 1e-6  # of a cell, which keeps an empty landmark at its cluster's centre
+_BARRED = -1e30
 
 
-class Census(NamedTuple):
-    """What each batch has in each cluster."""
+class Tiling(NamedTuple):
+    """The clusters of one round."""
 
-    centroids: np.ndarray  # (n_batches, n_clusters, n_dims)
-    counts: np.ndarray  # (n_batches, n_clusters), all positive
-    sizes: np.ndarray  # (n_batches,)
+    centres: np.ndarray  # (n_clusters, n_dims)
+    counts: np.ndarray  # (n_clusters,)
+    group: np.ndarray  # (n_clusters,) only this group's samples may enter
+    labels: np.ndarray  # (n_clusters,) and only cells with this label or none
+    variance: float  # per dimension, within a cluster
+    covariance: np.ndarray  # (n_clusters, n_dims, n_dims) of the cells nearest to each
+
+    def vicinity(self, reach2: float) -> np.ndarray:
+        """From 0 to 1: how near each two clusters are. `reach2` is in squared cell radii."""
+        gaps = squared_distances(self.centres, self.centres) * (1 - np.eye(len(self.counts)))
+        return np.exp(-gaps / (2 * reach2 * self.variance * self.centres.shape[1])).astype(self.centres.dtype)
+
+    def log_prior(self, group: int, labels: np.ndarray | None = None) -> np.ndarray:
+        """The clusters' prior for a sample, or for each of its cells if they have labels."""
+        allowed = self.group == group
+        if labels is not None:
+            allowed = allowed & ((labels[:, None] < 0) | (labels[:, None] == self.labels))
+        return np.where(allowed, np.log(self.counts), _BARRED).astype(self.centres.dtype)
 
 
-def weigh(census: Census, gaps: np.ndarray, *, trusted: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The weight of each centroid as a landmark, and from 0 to 1 how far another batch shares its cluster.
+def tile(
+    cells: np.ndarray,
+    group: np.ndarray,
+    labels: np.ndarray,
+    previous: Tiling | None,
+    rng: np.random.Generator,
+) -> Tiling:
+    """Cluster aligned cells, each group on its own. Every label gets a cluster."""
+    wanted = constants.CLUSTERS * np.sqrt(np.bincount(group))
+    wanted *= min(1, _MOST_CLUSTERS / wanted.sum())
+    order, members, rows = rng.permutation(len(cells)), [], []
+    for g, count in enumerate(np.ceil(wanted).astype(int)):
+        own = order[group[order] == g]
+        some = own[: _CELLS_PER_CLUSTER * count]
+        if previous is None:
+            seeds = spread_out(cells[some[:2000]], count, rng)
+        else:
+            seeds = previous.centres[previous.group == g]
+            far, more = _overlooked(cells[own], seeds, previous.variance * cells.shape[1], rng)
+            some, seeds = np.union1d(some, own[far]), np.vstack([seeds, more])
+        found = cluster(cells[some], seeds)
+        rows.append(some), members.append(found.members + sum(m.max() + 1 for m in members[-1:]))
+        if labels.max() >= 0:
+            for label in np.setdiff1d(labels[own], np.r_[_majority(found.members, labels[some]), -1]):
+                rows.append(extra := own[labels[own] == label][:_CELLS_PER_CLUSTER])
+                members.append(np.full(len(extra), members[-1].max() + 1))
+    chosen = np.concatenate(rows)
+    centres, counts, member, radius2 = tally(cells[chosen], np.concatenate(members))
+    covariance = covariances(cells[chosen] - centres[member], member, len(counts))
+    names = (_majority(member, codes[chosen]) for codes in (group, labels))
+    return Tiling(centres, counts, next(names), next(names), radius2 / cells.shape[1], covariance)
 
-    `gaps` are the clusters' squared distances, in squared cell radii. Where clusters come from
-    labels they are `trusted`: a few cells are then a rare type, and not strays from next door.
+
+def _overlooked(
+    cells: np.ndarray, centres: np.ndarray, radius2: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and the centres of rare populations, sought among the cells that `centres` explain worst."""
+    gaps = squared_distances(cells, centres).min(axis=1)
+    worst = np.argsort(-gaps)[: 1 + len(cells) // 100]
+    found = cluster(cells[worst], spread_out(cells[worst], 2 * _RARE, rng))
+    apart = squared_distances(found.centres, centres).min(axis=1) > max(radius2, found.radius2 / 2)
+    kept = apart & (found.counts >= _RARE)
+    return worst[kept[found.members]], found.centres[kept]
+
+
+def _majority(members: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """The commonest code in each cluster, or -1 where it has none."""
+    table = np.zeros((members.max() + 1, codes.max() + 2))
+    np.add.at(table, (members, codes + 1), codes >= 0)
+    return table.argmax(axis=1) - 1
+
+
+class Noise(NamedTuple):
+    """How a landmark errs, along the principal axes of its cluster."""
+
+    axes: np.ndarray  # (n_clusters, n_dims, n_dims)
+    scatter: np.ndarray  # (n_clusters, n_dims) the variance of its cells
+    continuum: np.ndarray  # (n_clusters, n_dims) the part of that which leads to other clusters
+
+    @classmethod
+    def of(cls, tiling: Tiling, together: np.ndarray) -> "Noise":
+        """`together` counts the cells that each two clusters share."""
+        overlap = together / together.sum(axis=1, keepdims=True)
+        arms = tiling.centres - (overlap @ tiling.centres)[:, None]
+        between = (arms.mT * overlap[:, None]) @ arms
+        scatter, axes = principal_axes(np.tensordot(overlap, tiling.covariance, 1) + between)
+        floor = 1e-5 * scatter[:, -1:]
+        return cls(axes, np.maximum(scatter, floor), np.sum(axes * (between @ axes), axis=1).clip(0))
+
+    def precision(self, counts: np.ndarray) -> np.ndarray:
+        """Of centroids of this many cells: they have sampling error, and they slide with the make-up."""
+        return 1 / (self.scatter / counts[..., None] + constants.SLIDE * self.continuum)
+
+
+class Census:
+    """Each sample's centroids, and after them each covariate's slopes within the clusters."""
+
+    def __init__(self, centres: np.ndarray, n_samples: int, n_covariates: int) -> None:
+        self._n = n_samples
+        self.counts = np.full((n_samples + n_covariates, len(centres)), _TRACE, centres.dtype)
+        self._sums = np.zeros((*self.counts.shape, centres.shape[1]), centres.dtype)
+        self._sums[:n_samples] = _TRACE * centres
+
+    def add(self, sample: int, cells: np.ndarray, memberships: np.ndarray, covariates: np.ndarray) -> None:
+        self.counts[sample] += memberships.sum(axis=0)
+        self._sums[sample] += memberships.T @ cells
+        for row, values in enumerate(covariates.T, self._n):
+            # Taken about the sample's own mean in each cluster, a slope is free of batch and cell type.
+            deviations = values[:, None] - values @ memberships / self.counts[sample]
+            weighted = memberships * deviations
+            self.counts[row] += np.einsum("ik,ik->k", weighted, deviations)
+            self._sums[row] += weighted.T @ cells
+
+    def misfit(self, centres: np.ndarray) -> np.ndarray:
+        """How far the centroids lie from the centres, and the slopes from zero."""
+        misfit = self._sums / self.counts[..., None]
+        misfit[: self._n] -= centres
+        return misfit
+
+
+def presence(counts: np.ndarray, tiling: Tiling) -> np.ndarray:
+    """From 0 to 1: whether a sample's cells in a cluster are of its population, and not strays.
+
+    Abundance is judged among the cells nearby, since what else a sample holds says nothing about strays.
     """
-    counts = census.counts
-    present = counts / (counts + 0.2)
-    if trusted:
-        return counts, _best_other(present)
-    # Abundance is judged among the cells nearby, since what else a batch holds says nothing about strays.
-    sizes = counts @ np.exp(-gaps / (2 * _VICINITY)) + 0.05 * census.sizes[:, None]
-    frequency = counts / sizes
+    nearby = counts @ tiling.vicinity(_VICINITY) + 0.05 * counts.sum(axis=1, keepdims=True)
+    expected = nearby * np.average(counts / nearby, axis=0, weights=counts)
     # One pseudo-cell keeps small counts from looking like evidence of absence.
-    weights = counts * _gate((counts + 1) / (sizes * np.average(frequency, axis=0, weights=counts) + 1))
-    seen = present * (counts + 1)
-    others = (np.delete(seen / (sizes * own + 1), b, axis=0) for b, own in enumerate(frequency))
-    shared = _gate(np.array([ratio.max(axis=0, initial=0) for ratio in others]))
-    # A one-batch population spills into the clusters around it, and would drag the other batches there.
-    lone = np.max((1 - shared) * counts / (counts + 10), axis=0)
-    halo = np.max(lone * np.exp(-gaps / _HALO), axis=1)
-    return weights * (1 - halo) ** 2, shared
+    odds = ((counts + 1) / (expected + 1) / constants.SCARCE) ** 2
+    return odds / (1 + odds)
 
 
-def typical_frequency(census: Census) -> np.ndarray:
-    """How common each cluster is in the batches that have it."""
-    return np.average(census.counts / census.sizes[:, None], axis=0, weights=census.counts)
+def match_probabilities(counts: np.ndarray, tiling: Tiling, batch: np.ndarray) -> np.ndarray:
+    """For each sample and cluster, the probability that another batch has the population.
 
-
-def _gate(ratio: np.ndarray) -> np.ndarray:
-    return ratio**2 / (ratio**2 + _SCARCE**2)
-
-
-def _best_other(values: np.ndarray) -> np.ndarray:
-    return np.array([np.delete(values, b, axis=0).max(axis=0, initial=0) for b in range(len(values))])
-
-
-def excess_variance(placed: np.ndarray, weights: np.ndarray, counts: np.ndarray, variance: float) -> float:
-    """By how much, per dimension, the batches' centroids disagree beyond their sampling error."""
-    total = weights.sum(axis=0) + 1e-300
-    errors = np.mean((placed - np.einsum("bk,bkd->kd", weights / total, placed)) ** 2, axis=2)
-    freedom = weights * (1 - weights / total)
-    excess = np.sum(weights * errors) - variance * np.sum(freedom / counts)
-    return float(max(excess, 0) / (freedom.sum() + 1e-9))
-
-
-def typical_angle(landmarks: Landmarks, maps: Similarity) -> float:
-    """The prior standard deviation of a batch's turn in one plane, by MacKay's empirical Bayes update."""
-    consensus = average(landmarks, maps)
-    n_batches, _, n_dims = landmarks.points.shape
-    weights = landmarks.weights.mean(axis=0) + 1e-300
-    centred = consensus.points - np.average(consensus.points, axis=0, weights=weights)
-    spectrum = np.linalg.eigvalsh((centred.T * weights) @ centred).clip(0)
-    evidence = (spectrum[:, None] + spectrum)[np.triu_indices(n_dims, 1)]
-    determined = np.sum(evidence / (evidence + 2 * landmarks.pull.mean()))
-    turned = np.sum((maps.rotation - nearest_orthogonal(consensus.axes)) ** 2) / 2
-    return float(
-        np.clip(np.sqrt(turned / (max(n_batches - 1, 1) * determined + 1e-9)), _MIN_ANGLE, _MAX_ANGLE)
-    )
-
-
-def solve(
-    landmarks: Landmarks,
-    start: Similarity,
-    sizes: np.ndarray,
-    reference: int | None,
-    turns: np.ndarray | None = None,
-    *,
-    scale_pull: float = 0.0,
-    max_iter: int,
-    tol: float = 1e-5,
-) -> Similarity:
-    """The Procrustes maps, in the frame where `reference`, or else the average cell, stays put.
-
-    The pull draws each batch's axes towards the others', or towards `turns` of them. It would hold
-    the scales together as firmly, so they are found apart, with `scale_pull` as their prior's weight.
+    Another batch's cells there are either a population, a fair share of this sample's, or a few strays.
     """
-    turns = np.eye(start.shift.shape[1]) if turns is None else turns
-    weights = landmarks.weights + 1e-300
-    shares = weights / weights.sum(axis=1, keepdims=True)
-    centres = np.einsum("bk,bkd->bd", shares, landmarks.points)
-    level = start.scale if landmarks.pull.any() else np.ones(len(centres))
-    turned = landmarks._replace(points=landmarks.points @ turns / level[:, None, None])
-    first = Similarity(turns.mT @ start.rotation, start.scale / level, start.shift)
-    maps, consensus = generalised_procrustes(turned, first, max_iter=max_iter, tol=tol)
-    rotation, scale = turns @ maps.rotation, level * maps.scale
-    if landmarks.pull.any():
-        placed = maps.apply(turned.points)
-        middles = np.einsum("bk,bkd->bd", shares, placed)
-        # Each batch is part of the consensus, so it is measured against the others alone.
-        rest = weights.sum(axis=0) - weights + 1e-12
-        others = (weights.sum(axis=0)[:, None] * consensus.points - weights[..., None] * placed) / rest[
-            ..., None
-        ]
-        trust = weights * rest / (weights + rest)
-        own, theirs = (_spread(points, trust) for points in (placed, others))
-        step = own / (own + scale_pull) * np.log((own + 1e-300) / (theirs + 1e-300)).clip(-2, 2) / 2
-        step -= scale_pull / (own + scale_pull) * np.log(scale)
-        scale = scale * np.exp(step * (len(scale) - 1) / len(scale))
-        maps = maps._replace(shift=middles - (centres[:, None] @ rotation)[:, 0] / scale[:, None])
-    share = sizes / sizes.sum() if reference is None else np.eye(len(sizes))[reference]
-    back = nearest_orthogonal(np.tensordot(share, rotation, axes=1)).T
-    maps = rescaled(Similarity(rotation @ back, scale, maps.shift @ back), np.exp(-share @ np.log(scale)))
-    return maps._replace(shift=maps.shift - share @ (maps.apply(centres[:, None])[:, 0] - centres))
-
-
-def _spread(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Each batch's weighted sum of squares about its mean."""
-    means = np.einsum("bk,bkd->bd", weights / weights.sum(axis=1, keepdims=True), points)
-    return np.einsum("bk,bk->b", weights, np.sum((points - means[:, None]) ** 2, axis=2))
-
-
-def stack(maps: list[Similarity]) -> Similarity:
-    """The maps of several sets of batches, as one set."""
-    return Similarity(*map(np.concatenate, zip(*maps, strict=True)))
+    sizes = counts.sum(axis=1, keepdims=True)
+    counts = counts @ (tiling.vicinity(_MATCH) * (tiling.group[:, None] == tiling.group))
+    share = counts / sizes
+    # A small sample counts for no more than its cells can show.
+    shown = counts**2 / (counts + 1) / sizes
+    best = shown.argmax(axis=0)
+    rival = batch[:, None] != batch[best]
+    other = np.where(rival, shown.max(axis=0), np.max(shown * rival, axis=0))
+    odds = (other / share / constants.SCARCE) ** 2
+    return odds / (1 + odds)

@@ -1,199 +1,194 @@
-"""Apply a fitted integration to cells: those of its own batches, and new batches."""
+"""Apply a fitted integration to cells: those of its own samples, and new ones."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from tqdm.auto import trange
 
 from gbalign._messages import listing, warn
 from gbalign._threads import one_thread
-from gbalign.cells.groups import PairedGroup
-from gbalign.cells.inputs.checks import Factor, check_finite, is_lazy, locate
-from gbalign.cells.integration import Integration, Part, align_new
-from gbalign.cells.maps import BatchMap, Frame, apply_maps, blend, stack_maps
-from gbalign.cells.sketch import Sketch, cells_per_batch, choose_rows, read_rows
+from gbalign.cells.clusters import squared_norms
+from gbalign.cells.inputs.checks import Cells, check_finite, is_lazy, locate, recode
+from gbalign.cells.integration import sample_codes, warn_of_poor_matches
+from gbalign.cells.maps import BatchMap, Frame, in_blocks
+from gbalign.cells.query import align_query
+from gbalign.cells.reference import Alignment, Reference
+from gbalign.cells.sketch import cells_per_batch, choose_rows, draw_sketch, read_rows
+from gbalign.cells.study import Study
 from gbalign.exceptions import DataWarning
-from gbalign.procrustes.mode import Consensus, Landmarks, Similarity, average
 
-_POOR_MATCH = 0.6
+_CHECKED_CELLS = 300  # of each sample that bears a fitted name
+_MISPLACED = 0.1  # the squared offset, in squared cell radii, beyond which they are not of that sample
 
-
-def draw_sketch(
-    embedding: Any, codes: np.ndarray, labels: np.ndarray | None, limit: int, seed: int
-) -> Sketch:
-    """Read up to `limit` cells of each batch, in the order of the batches' codes."""
-    rows = list(choose_rows(codes, labels, limit, seed).values())
-    cells = read_rows(embedding, rows)
-    for part in cells:
-        check_finite(part, "The embedding", None)
-    return Sketch(cells, None if labels is None else [labels[part] for part in rows])
+Work = Callable[[int, np.ndarray, np.ndarray], np.ndarray]  # of a sample, its cells and their covariates
 
 
-def warn_of_poor_matches(names: list[Any], matched: np.ndarray, apart: np.ndarray, by_labels: bool) -> None:
-    """Say which batches were left `apart`, or else whether the rest match poorly."""
-    advice = (
-        "If they do share cell types, give those the same labels in each batch."
-        if by_labels
-        else "If they do share cell types, or each has a PCA of its own, label some cells and use "
-        "matching='labels'."
-    )
-    if apart.any():
-        which = listing([name for name, left in zip(names, apart, strict=True) if left], 10)
-        message = f"No population in common with the other batches was found for {which}: left apart."
-    elif matched.mean() < _POOR_MATCH:
-        share = f"{matched.mean():.0%}"
-        message = f"The batches match poorly: on average {share} of a batch's cells have a counterpart."
-    else:
-        return
-    warn(f"{message} {advice}", DataWarning)
+class Source(NamedTuple):
+    """The fit that tells of one sample's error."""
+
+    alignment: Alignment
+    row: int
+    is_new: bool = False
 
 
 class Mapping(NamedTuple):
-    """Cells with the map of each one's batch."""
+    """Cells with the map of each one's sample."""
 
     embedding: Any
-    codes: np.ndarray  # (n_cells,) positions in `maps`
+    codes: np.ndarray  # (n_cells,) positions in `maps` and `sources`
+    covariates: np.ndarray  # (n_cells, n_covariates) standardised
     maps: list[BatchMap]
+    sources: list[Source]
     frame: Frame
-    parts: list[Part]  # the fits that can be redrawn
+    local: bool
+    strength: float
 
-    def aligned(self, maps: list[BatchMap] | None = None, seed: int | None = None) -> Any:
-        """The aligned cells, lazy if the embedding is. With a seed, each cell's cluster is drawn."""
-        work = partial(apply_maps, maps=maps or self.maps, frame=self.frame)
+    def rows(self, rows: np.ndarray) -> "Mapping":
+        """The same for some of the cells, in memory."""
+        (cells,) = read_rows(self.embedding, [rows], self.embedding.dtype)
+        return self._replace(embedding=cells, codes=self.codes[rows], covariates=self.covariates[rows])
+
+    def without_cells(self) -> "Mapping":
+        """The same for no cells, light enough to send with a task."""
+        return self._replace(
+            embedding=None, codes=self.codes[:0].copy(), covariates=self.covariates[:0].copy()
+        )
+
+    def aligned(self) -> Any:
+        """The aligned cells, lazy if the embedding is."""
+        maps = [own.astype(self.embedding.dtype) for own in self.maps]
+        maps = [own if self.local and not own.is_identity else own._replace(local=None) for own in maps]
+        moving = {code: own for code, own in enumerate(maps) if self.strength and not own.is_identity}
+        work = partial(_aligned, maps=moving, frame=self.frame, share=min(self.strength, 1))
+        return self.each_cell(work, self.embedding.shape[1])
+
+    def each_cell(self, work: Work, width: int) -> Any:
+        """A row of `width` numbers for each cell, lazy if the embedding is."""
         if not is_lazy(self.embedding):
-            return work(self.embedding, self.codes, seed=seed)
+            return _in_memory(self.embedding, self.codes[:, None], self.covariates, work, width)
         import dask
         import dask.array as da
 
-        compact = self.codes.astype(np.min_scalar_type(len(self.maps)))[:, None]
-        codes = da.from_array(compact, chunks=(self.embedding.chunks[0], 1))
+        rows = self.embedding.chunks[0]
+        codes = da.from_array(self.codes.astype(np.min_scalar_type(len(self.maps)))[:, None], (rows, 1))
+        covariates = da.from_array(self.covariates, (rows, -1)) if self.covariates.size else None
         # One task holds the maps, or every block's task would carry a copy.
-        shared = dask.delayed(work, traverse=False)
-        meta = np.empty((0, 0), self.embedding.dtype)
-        return da.map_blocks(
-            _apply_block, self.embedding, codes, shared, seed, chunks=self.embedding.chunks, meta=meta
-        )
-
-    def drawn_maps(self, rng: np.random.Generator) -> list[BatchMap]:
-        """The maps of one draw."""
-        maps = list(self.maps)
-        with one_thread():
-            for batches, group in self.parts:
-                if np.isin(batches, self.codes).any():
-                    for batch, batch_map in zip(batches, group.redraw(rng), strict=True):
-                        maps[batch] = batch_map
-        return maps
-
-    def errors(self, n_draws: int, seed: int) -> Iterator[Any]:
-        """Draws of where each cell may truly belong, relative to its aligned position.
-
-        Refits scatter about a point slightly off the fit. Each is therefore taken from the mean of those
-        before it. So scaled, as Helmert's contrasts are, the draws are centred and uncorrelated.
-        """
-        rng = np.random.default_rng(seed)
-        mean = self.drawn_maps(rng)
-        for count in trange(1, n_draws + 1, desc="Draws", disable=None, leave=False, delay=1):
-            maps = self.drawn_maps(rng)
-            draw = self.aligned(maps, int(rng.integers(2**31)))
-            draw -= self.aligned(mean)
-            draw *= (count / (count + 1)) ** 0.5
-            yield draw
-            mean = [blend(old, new, 1 / (count + 1)) for old, new in zip(mean, maps, strict=True)]
+        shared, meta = dask.delayed(work, traverse=False), np.empty((0, 0), self.embedding.dtype)
+        arguments = (self.embedding, codes, covariates, shared, width)
+        return da.map_blocks(_in_memory, *arguments, chunks=(rows, (width,)), meta=meta)
 
 
-def _apply_block(
-    block: np.ndarray, codes: np.ndarray, work: Any, seed: int | None, block_info: Any = None
+def _aligned(
+    code: int,
+    cells: np.ndarray,
+    covariates: np.ndarray,
+    maps: dict[int, BatchMap],
+    frame: Frame,
+    share: float,
 ) -> np.ndarray:
-    first_row = block_info[0]["array-location"][0][0]
-    check_finite(block, "The embedding", first_row)
-    # Dask already runs the blocks side by side.
-    return work(block, codes[:, 0], seed=None if seed is None else [seed, first_row], parallel=False)
+    if code not in maps:
+        return cells
+    aligned = frame.leave(maps[code].apply(frame.enter(cells), covariates))
+    return aligned if share == 1 else cells + share * (aligned - cells)
 
 
-class Reference(NamedTuple):
-    """A fitted integration, with the names and settings that map cells through it."""
+def _in_memory(
+    cells: np.ndarray, codes: np.ndarray, covariates: Any, work: Work, width: int, block_info: Any = None
+) -> np.ndarray:
+    if block_info:
+        check_finite(cells, "The embedding", block_info[0]["array-location"][0][0])
+    covariates = cells[:, :0] if covariates is None else covariates
+    result = np.empty((len(cells), width), cells.dtype)
+    # Dask already runs its blocks side by side.
+    return in_blocks(
+        lambda b, rows: work(b, cells[rows], covariates[rows]), codes[:, 0], result, parallel=not block_info
+    )
 
-    integration: Integration
-    frame: Frame
-    batch_names: list[Any]
-    sizes: np.ndarray  # (n_batches,)
-    label_names: list[Any] | None  # where matching is by labels
-    anchor: int | None  # the batch that stays put
-    local: bool
-    seed: int
-    chosen: list[BatchMap] | None = None  # a draw that stands in for the mode's maps
 
-    @property
-    def maps(self) -> list[BatchMap]:
-        return self.chosen or self.integration.maps
+def map_cells(reference: Reference, cells: Cells, study: Study, *, errors: bool = False) -> Mapping:
+    """Give each sample its fitted map, or else align it to the frozen consensus.
 
-    def similarity(self, maps: list[BatchMap] | None = None) -> Similarity:
-        """The batches' rotations, scales and shifts, in the input's units."""
-        rotation, scale, shift = stack_maps(maps or self.maps)
-        return Similarity(
-            rotation, scale, self.frame.leave(shift) - self.frame.origin @ rotation / scale[:, None]
+    A model of format 1 holds no posterior. If `errors` are wanted, its samples are aligned afresh for those.
+    """
+    roster, settings, embedding = reference.samples, reference.settings, cells.embedding
+    codes, batch, condition = sample_codes(cells, study)
+    positions = {name: b for b, name in enumerate(roster.batch_names)}
+    known = [
+        positions.get(name) if name in positions else locate(name, roster.batch_names)
+        for name in cells.batches.names
+    ]
+    fitted = {pair: row for row, pair in enumerate(zip(roster.batch, roster.condition, strict=True))}
+    rows = np.array([fitted.get((known[b], c), -1) for b, c in zip(batch, condition, strict=True)])
+    maps, sources = [reference.maps[row] for row in rows], [Source(reference.alignment, row) for row in rows]
+    covariates = roster.standardised(study.covariates, embedding.dtype)
+
+    if len(fresh := np.flatnonzero((rows < 0) | (errors and reference.alignment.problem is None))):
+        by_labels = settings.label_names is not None and cells.labels is not None
+        labels = recode(cells.labels, settings.label_names) if by_labels else None  # type: ignore[arg-type]
+        names, matched = [cells.batches.names[b] for b in batch], np.zeros(len(rows))
+        for code, own, index in zip(
+            fresh, *_sketch(reference, embedding, codes, labels, fresh, names), strict=True
+        ):
+            with one_thread():
+                found, matched[code] = align_query(
+                    reference,
+                    reference.frame.enter(own),
+                    covariates[index],
+                    None if labels is None else labels[index],
+                    condition[code],
+                )
+            if rows[code] < 0:
+                maps[code] = found.maps[1]
+            else:
+                found = found._replace(still=np.array([True, reference.alignment.still[rows[code]]]))
+            sources[code] = Source(found, 1, rows[code] < 0)
+        if len(new := np.flatnonzero(rows < 0)):
+            apart = np.array([sources[code].alignment.apart[1] for code in new])
+            warn_of_poor_matches([names[code] for code in new], matched[new], apart, by_labels)
+    return Mapping(
+        embedding, codes, covariates, maps, sources, reference.frame, settings.local, settings.strength
+    )
+
+
+def _sketch(
+    reference: Reference, embedding: Any, codes: np.ndarray, labels: Any, fresh: np.ndarray, names: list[Any]
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Some cells of each sample that is to be aligned, and their rows."""
+    limit = cells_per_batch(1) if reference.atlas is not None else len(codes)
+    chosen = choose_rows(codes, labels, limit, reference.settings.seed)
+    rows = [chosen[code] for code in fresh]
+    if reference.atlas is not None:
+        return draw_sketch(embedding, rows)
+    for code, own in zip(fresh, rows, strict=True):
+        if len(own) != (wanted := reference.samples.sizes[0]):
+            raise ValueError(
+                f"With matching='paired', a new batch needs a row for each of the {wanted:,} fitted rows; "
+                f"{names[code]!r} has {len(own):,}. Use matching='clusters' for batches whose rows do not "
+                "correspond."
+            )
+    return read_rows(embedding, rows), rows
+
+
+def warn_of_reused_names(mapping: Mapping, reference: Reference) -> None:
+    """Notice cells that bear a fitted batch's name, but do not lie where that batch did."""
+    if is_lazy(mapping.embedding) or reference.solution is None:
+        return
+    misplaced = []
+    for code, rows in choose_rows(mapping.codes, None, _CHECKED_CELLS, 0).items():
+        (alignment, row, is_new) = mapping.sources[code]
+        if is_new or (local := alignment.maps[row].local) is None:
+            continue
+        placed = alignment.maps[row].place(
+            mapping.frame.enter(mapping.embedding[rows]), mapping.covariates[rows]
         )
-
-    def landmarks(self) -> tuple[Landmarks, Similarity, Consensus]:
-        """The Procrustes problem and its mode, in the input's units."""
-        points, weights, pull = self.integration.landmarks
-        landmarks = Landmarks(self.frame.leave(points), weights, pull * self.frame.unit**2)
-        mode = self.similarity(self.integration.maps)
-        return landmarks, mode, average(landmarks, mode)
-
-    def map(
-        self, embedding: Any, batches: Factor, labels: np.ndarray | None, parts: list[Part] | None
-    ) -> Mapping:
-        """Give each batch its fitted map, or else align it to the frozen consensus.
-
-        `parts` can redraw the fitted maps. If None, the spread of a fitted map is wanted without its
-        training cells, and comes from aligning these cells afresh.
-        """
-        maps, known = list(self.maps), np.array([locate(n, self.batch_names) for n in batches.names])
-        fresh = np.flatnonzero((known < 0) | (parts is None))
-        parts, positions = list(parts or []), known.copy()
-        if len(fresh):
-            limit = len(batches.codes) if self.is_paired else cells_per_batch(1)
-            sketch = draw_sketch(embedding, batches.codes, labels, limit, self.seed)
-            matched = np.full(len(known), np.nan)
-            for code in fresh:
-                own_labels = None if sketch.labels is None else sketch.labels[code]
-                group, share = self._align(
-                    self.frame.enter(sketch.cells[code]), own_labels, batches.names[code]
-                )
-                if known[code] < 0:
-                    positions[code], matched[code] = len(maps), share
-                    maps.append(BatchMap.identity(embedding.shape[1]) if group is None else group.maps[0])
-                if group is not None and not (known[code] >= 0 and maps[known[code]].is_identity):
-                    parts.append(Part([positions[code]], group))
-            if len(new := np.flatnonzero(known < 0)):
-                names = [batches.names[code] for code in new]
-                warn_of_poor_matches(names, matched[new], matched[new] == 0, labels is not None)
-        return Mapping(embedding, positions.astype(np.int32)[batches.codes], maps, self.frame, parts)
-
-    @property
-    def is_paired(self) -> bool:
-        return not self.integration.atlases
-
-    def _align(self, cells: np.ndarray, labels: np.ndarray | None, name: Any) -> tuple[Any, float]:
-        with one_thread():
-            if not self.is_paired:
-                group = align_new(
-                    cells,
-                    labels,
-                    self.integration.atlases,
-                    local=self.local,
-                    seed=self.seed,
-                    expand=self.local,
-                )
-                return group, 0.0 if group is None else max(float(group.fit.matched[0]), 1e-9)
-            consensus = average(self.integration.landmarks, stack_maps(self.integration.maps)).points
-            if len(cells) != len(consensus):
-                raise ValueError(
-                    f"With matching='paired', a new batch needs a row for each of the {len(consensus):,} "
-                    f"fitted rows; {name!r} has {len(cells):,}. Use matching='clusters' for batches whose "
-                    "rows do not correspond."
-                )
-            return PairedGroup.fit([cells], None, consensus), 1.0
+        memberships, distances2 = local.assign(placed)
+        offset = np.median(placed - memberships @ (local.centres + reference.solution.misfit[row]), axis=0)
+        if squared_norms(offset) > (_MISPLACED + 10 / len(rows)) * np.median(distances2):
+            misplaced.append(reference.samples.batch_names[reference.samples.batch[row]])
+    if misplaced:
+        warn(
+            f"The cells of {listing(dict.fromkeys(misplaced))} were given the map that was fitted under that "
+            "name, but lie elsewhere. If they are another sample, give them a name that was not fitted.",
+            DataWarning,
+        )

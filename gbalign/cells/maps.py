@@ -1,5 +1,6 @@
-"""The frozen map of one batch. It acts on each cell alone, so it can be streamed, saved and reused."""
+"""The frozen map of one sample. It acts on each cell alone, so it can be streamed, saved and reused."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -16,34 +17,50 @@ _MOST_THREADS = 8
 class LocalMap(NamedTuple):
     """After the similarity, each cell goes with its clusters, and its deviation from them is rescaled."""
 
-    centres: np.ndarray  # (n_clusters, n_dims) where the batch has each cluster
+    centres: np.ndarray  # (n_clusters, n_dims) where the sample has each cluster
     targets: np.ndarray  # (n_clusters, n_dims) where each one goes
     log_prior: np.ndarray  # (n_clusters,)
-    variance: float  # of the assignment kernel
-    stretch: np.ndarray  # (n_dims, n_dims) applied to every deviation
-    gains: np.ndarray  # (n_clusters,) applied to the deviations in each cluster
-    signal: float  # the share of the offsets' variance that is not sampling error
+    variance: float  # within a cluster, per dimension
+    softness: float
+    stretch: np.ndarray | None = None  # (n_dims, n_dims) applied to every deviation
+    gains: np.ndarray | None = None  # (n_clusters,) applied to the deviations in each cluster
+    slopes: np.ndarray | None = None  # (n_covariates, n_clusters, n_dims) beyond the drift
+
+    def assign(self, placed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return assign(placed, self.centres, self.log_prior, self.variance, self.softness)
+
+    def apply(self, placed: np.ndarray, memberships: np.ndarray, covariates: np.ndarray) -> np.ndarray:
+        if self.stretch is None:
+            aligned = placed + memberships @ (self.targets - self.centres)
+        elif self.gains is None:
+            aligned = placed @ self.stretch
+            aligned += memberships @ (self.targets - self.centres @ self.stretch)
+        else:
+            aligned = (placed - memberships @ self.centres) @ self.stretch
+            aligned = aligned * (memberships @ self.gains)[:, None] + memberships @ self.targets
+        for j, slopes in enumerate(() if self.slopes is None else self.slopes):
+            aligned -= covariates[:, j, None] * (memberships @ slopes)
+        return aligned
 
 
 class BatchMap(NamedTuple):
-    """``x @ rotation / scale + shift``, then the local map if there is one."""
+    """``x @ rotation / scale + shift``, less the covariates' drift, then the local map if there is one."""
 
     rotation: np.ndarray
     scale: float
     shift: np.ndarray
     local: LocalMap | None = None
+    drift: np.ndarray | None = None  # (n_covariates, n_dims)
 
     @classmethod
     def identity(cls, n_dims: int) -> "BatchMap":
         return cls(np.eye(n_dims), 1.0, np.zeros(n_dims))
 
-    @classmethod
-    def of(cls, maps: Similarity, batch: int, local: LocalMap | None = None) -> "BatchMap":
-        return cls(maps.rotation[batch], float(maps.scale[batch]), maps.shift[batch], local)
-
     @property
     def is_identity(self) -> bool:
-        unmoved = self.local is None and self.scale == 1 and not self.shift.any()
+        local = self.local
+        still = local is None or (local.stretch is None and np.array_equal(local.centres, local.targets))
+        unmoved = still and self.drift is None and self.scale == 1 and not self.shift.any()
         return unmoved and np.array_equal(self.rotation, np.eye(len(self.shift)))
 
     def astype(self, dtype: np.dtype) -> "BatchMap":
@@ -51,50 +68,43 @@ class BatchMap(NamedTuple):
 
         def cast(record: Any) -> Any:
             return type(record)(
-                *(part.astype(dtype) if isinstance(part, np.ndarray) else part for part in record)
+                *(part.astype(dtype, copy=False) if isinstance(part, np.ndarray) else part for part in record)
             )
 
         return cast(self)._replace(local=self.local and cast(self.local))
 
     def after(self, first: "BatchMap") -> "BatchMap":
-        """This map, preceded by the linear part of `first`."""
+        """This map, preceded by the similarity of `first`."""
+        shift = first.shift @ self.rotation / self.scale + self.shift
         return self._replace(
-            rotation=first.rotation / first.scale @ self.rotation, shift=self.place(first.shift)
+            rotation=first.rotation @ self.rotation, scale=first.scale * self.scale, shift=shift
         )
 
-    def place(self, cells: np.ndarray) -> np.ndarray:
-        """Apply the similarity alone."""
-        return cells @ (self.rotation / self.scale) + self.shift
+    def place(self, cells: np.ndarray, covariates: np.ndarray | None = None) -> np.ndarray:
+        """Apply all but the local map."""
+        placed = cells @ (self.rotation / self.scale)
+        placed += self.shift
+        return placed if self.drift is None else placed - covariates @ self.drift
 
-    def apply(self, cells: np.ndarray, chances: np.ndarray | None = None) -> np.ndarray:
-        """Apply the whole map. With uniform `chances`, each cell leans towards the cluster that they draw."""
-        placed = self.place(cells)
-        if self.local is None:
-            return placed
-        centres, targets, log_prior, variance, stretch, gains, signal = self.local
-        memberships, _ = assign(placed, centres, log_prior, variance)
-        if chances is not None:
-            drawn = (memberships.cumsum(axis=1)[:, :-1] < chances[:, None]).sum(axis=1)
-            memberships += np.sqrt(signal) * (np.eye(len(centres))[drawn] - memberships)
-        placed -= memberships @ centres
-        aligned = placed @ stretch
-        aligned *= (memberships @ gains)[:, None]
-        aligned += memberships @ targets
-        return aligned
+    def apply(self, cells: np.ndarray, covariates: np.ndarray) -> np.ndarray:
+        placed = self.place(cells, covariates)
+        return (
+            placed
+            if self.local is None
+            else self.local.apply(placed, self.local.assign(placed)[0], covariates)
+        )
 
 
-def blend(first: Any, second: Any, share: float) -> Any:
-    """The map `share` of the way from `first` to `second`, field by field."""
-    if first is None or first is second:
-        return first
-    if isinstance(first, BatchMap | LocalMap):
-        return type(first)(*(blend(one, other, share) for one, other in zip(first, second, strict=True)))
-    return first + share * (second - first)
+def similarities(shift: np.ndarray, turn: np.ndarray, log_scale: np.ndarray) -> Similarity:
+    """The maps that undo these effects. The rotation is the Cayley transform of the skew `turn`."""
+    identity = np.eye(turn.shape[-1], dtype=turn.dtype)
+    rotation, scale = np.linalg.solve(identity + turn / 2, identity - turn / 2), np.exp(log_scale[..., 0, 0])
+    return Similarity(rotation, scale, -(shift @ rotation)[..., 0, :] / scale[..., None])
 
 
 def stack_maps(maps: list[BatchMap]) -> Similarity:
-    """The similarities of several batches."""
-    return Similarity(*(np.array(part) for part in zip(*(m[:3] for m in maps), strict=True)))
+    """The similarities of several samples."""
+    return Similarity(*(np.array(part, dtype=float) for part in zip(*(m[:3] for m in maps), strict=True)))
 
 
 class Frame(NamedTuple):
@@ -106,16 +116,23 @@ class Frame(NamedTuple):
     @classmethod
     def of(cls, batches: list[np.ndarray]) -> "Frame":
         """The frame in which the cells are centred, and spread about 1 within their batches."""
-        origin = np.vstack(batches).mean(axis=0)
-        within = np.mean([np.abs(cells - cells.mean(axis=0)).mean() for cells in batches])
-        between = np.mean([np.abs(cells.mean(axis=0) - origin).mean() for cells in batches])
+        means = np.array([cells.mean(axis=0, dtype=float) for cells in batches])
+        origin = np.average(means, axis=0, weights=[len(cells) for cells in batches])
+        within = np.mean([np.abs(x - mean).mean() for x, mean in zip(batches, means, strict=True)])
+        between = np.abs(means - origin).mean()
         return cls(origin, float(max(within, 1e-4 * between)) or 1.0)
 
     def enter(self, cells: np.ndarray) -> np.ndarray:
-        return (cells - self.origin) / self.unit
+        return (cells - self.origin.astype(cells.dtype)) / self.unit
 
     def leave(self, cells: np.ndarray) -> np.ndarray:
-        return cells * self.unit + self.origin
+        return cells * self.unit + self.origin.astype(cells.dtype)
+
+    def leave_similarity(self, maps: Similarity) -> Similarity:
+        """The same maps, with any leading axes, in the input's units."""
+        rotation, scale, shift = maps
+        moved = self.origin.astype(rotation.dtype) @ rotation / scale[..., None]
+        return Similarity(rotation, scale, self.leave(shift.astype(float)) - moved)
 
 
 def rows_by_batch(codes: np.ndarray) -> dict[int, np.ndarray]:
@@ -126,32 +143,16 @@ def rows_by_batch(codes: np.ndarray) -> dict[int, np.ndarray]:
     return {int(codes[rows[0]]): rows for rows in pieces if len(rows)}
 
 
-def apply_maps(
-    cells: np.ndarray,
-    codes: np.ndarray,
-    maps: list[BatchMap],
-    frame: Frame,
-    seed: int | list[int] | None = None,
-    *,
-    parallel: bool = True,
+def in_blocks(
+    work: Callable[[int, np.ndarray], np.ndarray], codes: np.ndarray, result: np.ndarray, *, parallel: bool
 ) -> np.ndarray:
-    """Send each row through ``maps[code]``, in blocks: the only large array made is the result."""
-    aligned, rows_of = np.empty(cells.shape, cells.dtype), rows_by_batch(codes)
-    chances = None if seed is None else np.random.default_rng(seed).random(len(cells))
-    moving = {code: maps[code].astype(cells.dtype) for code in rows_of if not maps[code].is_identity}
-    frame = frame._replace(origin=frame.origin.astype(cells.dtype))
+    """Fill `result` with ``work(code, rows)``, for blocks of rows of one code. No other array is large."""
 
     def run(code: int, rows: np.ndarray) -> None:
-        block = cells[rows]
-        if code in moving:
-            block = frame.leave(
-                moving[code].apply(frame.enter(block), None if chances is None else chances[rows])
-            )
-        aligned[rows] = block
+        result[rows] = work(code, rows)
 
-    blocks = [
-        (code, rows[i : i + _BLOCK]) for code, rows in rows_of.items() for i in range(0, len(rows), _BLOCK)
-    ]
+    pieces = rows_by_batch(codes).items()
+    blocks = [(code, rows[i : i + _BLOCK]) for code, rows in pieces for i in range(0, len(rows), _BLOCK)]
     with one_thread() as allowed, ThreadPoolExecutor(min(allowed, _MOST_THREADS)) as pool:
-        list((pool.map if parallel and len(cells) > 8 * _BLOCK else map)(run, *zip(*blocks, strict=True)))
-    return aligned
+        list((pool.map if parallel and len(codes) > 8 * _BLOCK else map)(run, *zip(*blocks, strict=True)))
+    return result

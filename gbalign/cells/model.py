@@ -1,8 +1,14 @@
-"""Fit one mixture to a group of matched batches, with a map of its own for each batch.
+"""The model of batch effects, and its posterior. `docs/method/cells.md` derives it.
 
-The steps alternate: centroids of each batch in each cluster, Procrustes on those landmarks, local
-offsets, and a new soft assignment. Each batch keeps its own cluster frequencies, so nothing forces
-two batches to have the same make-up.
+Sample b has the landmark m[b,k] in cluster k, whose consensus position is u[k]:
+
+    m[b,k] = u[k] + shift[b] + u[k]·turn[b] + u[k]·log_scale[b] + local[b,k] + noise[b,k]
+
+Each of the four parts is a sum over the sample's levels in the design, normal with a variance for each term.
+`turn` is skew, and stands for the rotation that `bridge` solves for. u has a flat prior, and is integrated
+out. What is left is a linear system, which conjugate gradients solve for all samples at once.
+
+Effects have the axes (row, draw, basis function, dimension), in coordinates in which their prior is white.
 """
 
 from typing import NamedTuple
@@ -10,210 +16,240 @@ from typing import NamedTuple
 import numpy as np
 
 from gbalign._distances import squared_distances
-from gbalign.cells.clusters import assign
-from gbalign.cells.landmarks import (
-    Census,
-    excess_variance,
-    solve,
-    stack,
-    typical_angle,
-    typical_frequency,
-    weigh,
-)
-from gbalign.cells.maps import BatchMap, LocalMap
-from gbalign.cells.offsets import hold_back, smooth_offsets
-from gbalign.cells.spread import Deviations, Scatter, common_spread
-from gbalign.procrustes.mode import Landmarks, Similarity
+from gbalign.cells import constants
+from gbalign.cells.clusters import principal_axes, squared_norms
+from gbalign.cells.design import Design, mix
 
-_STEPS = 4  # more steps let populations on a continuum creep into each other
-_OUTLIER = 3.0  # cells beyond this many median squared distances from their cluster lose weight
-_SCALE_SD = 0.1  # of a batch's log scale, before seeing its cells
-_DETECTABLE = 5.0  # the least prior variance of an offset, in sampling variances of a typical centroid
-# A batch's log frequencies count only beyond this, or they would absorb shifts inside a population.
-_SLACK = 0.4
+Effects = list[np.ndarray]  # shift, turn, log scale and local
+
+_NUGGET = 0.02  # the share of a local effect that no other cluster has
+_TIE_BREAK = 0.05
+_CENTRING = 0.95  # the share of the local effects' mean that is left to the shift: all would be singular
 
 
-class Atlas(NamedTuple):
-    """The consensus of a group: all that a new batch is aligned to."""
+class Part(NamedTuple):
+    """One kind of effect. Its coefficients F give ``left @ F @ right``, and at the landmarks a field."""
+
+    kind: str
+    basis: np.ndarray  # (n_clusters, n_functions)
+    left: np.ndarray
+    right: np.ndarray
+
+    def field(self, effect: np.ndarray) -> np.ndarray:
+        """What the effect adds to each landmark."""
+        if self.kind == "scale":
+            return effect * self.basis
+        turned = _times(effect, self.right)
+        return turned if self.kind == "shift" else self.basis @ turned
+
+    def pull(self, forces: np.ndarray) -> np.ndarray:
+        """The transpose of `field`."""
+        if self.kind == "scale":
+            return (forces.reshape(*forces.shape[:2], -1) @ self.basis.ravel())[..., None, None]
+        return self.allowed(_times(self.basis.T @ forces, self.right.T))
+
+    def allowed(self, effect: np.ndarray) -> np.ndarray:
+        return (effect - effect.mT) / 2 if self.kind == "turn" else effect
+
+    def natural(self, effect: np.ndarray) -> np.ndarray:
+        """The effect in the cells' own axes."""
+        return self.left @ _times(effect, self.right)
+
+    def whitened(self, natural: np.ndarray) -> np.ndarray:
+        return np.linalg.inv(self.left) @ _times(natural, np.linalg.inv(self.right))
+
+    def information(self, axes: np.ndarray, precision: np.ndarray) -> np.ndarray:
+        """The diagonal of what landmarks of this precision tell of the coefficients."""
+        if self.kind == "scale":
+            lever = (self.basis[:, None] @ axes).ravel() ** 2
+            return (precision.reshape(len(precision), -1) @ lever)[:, None, None, None]
+        diagonal = (self.basis.T**2 @ by_cluster(precision, (self.right @ axes).mT ** 2))[:, None]
+        if self.kind == "turn":
+            return (diagonal + diagonal.mT) * (1 - np.eye(axes.shape[1], dtype=axes.dtype)) / 2
+        return diagonal
+
+
+class Geometry(NamedTuple):
+    """What the parts are built on."""
 
     centres: np.ndarray  # (n_clusters, n_dims)
-    counts: np.ndarray  # (n_clusters,) as if every batch were like those that have the cluster
-    size: float
-    variance: float  # per dimension, within a cluster
-    labels: np.ndarray  # (n_clusters,) the code of each cluster's label, or -1
-    scatter: Scatter
+    counts: np.ndarray  # (n_clusters,)
+    within: np.ndarray  # (n_dims, n_dims) the covariance of cells about their clusters
+    directions: np.ndarray  # (n_dims, n_dims) that shifts and local effects favour, with a trace of 1
+
+    def parts(self) -> list[Part]:
+        (n_clusters, n_dims), share, one = (
+            self.centres.shape,
+            self.counts / self.counts.sum(),
+            np.ones((1, 1)),
+        )
+        centres = self.centres.astype(float)
+        # A trace of the cells' own covariance settles the axes where the directions leave them open.
+        even = (1 - _TIE_BREAK) * np.eye(n_dims) + _TIE_BREAK * n_dims * self.within / np.trace(self.within)
+        values, axes = principal_axes(
+            constants.ISOTROPY * even + (1 - constants.ISOTROPY) * n_dims * self.directions
+        )
+        right = (axes * np.sqrt(values)).T
+        total = (centres.T * share) @ centres + self.within
+        principal = principal_axes(total)[1]
+
+        length2 = constants.LENGTH * (
+            share @ squared_norms(centres - share @ centres) + np.trace(self.within)
+        )
+        gaps = squared_distances(centres, centres) * (1 - np.eye(n_clusters))
+        kernel = (1 - _NUGGET) * np.exp(-np.sqrt(gaps / length2)) + _NUGGET * np.eye(n_clusters)
+        centring, root = np.eye(n_clusters) - _CENTRING * share, np.sqrt(share + 0.1 / n_clusters)
+        # Modes that are orthogonal over the cells keep the system near its diagonal.
+        values, modes = principal_axes(centring @ kernel @ centring.T * np.outer(root, root))
+        local = modes * np.sqrt(values.clip(1e-10)) / root[:, None]
+        parts = {
+            "shift": (np.ones((n_clusters, 1)), one, right),
+            "turn": (centres @ principal, principal, principal.T),
+            "scale": (centres, one, one),
+            "local": (local, local, right),
+        }
+        dtype = self.centres.dtype
+        return [Part(kind, *(np.array(a, dtype, order="C") for a in rest)) for kind, rest in parts.items()]
 
 
 class Problem(NamedTuple):
-    """A group of batches and its first clusters."""
+    """All that the posterior's spread depends on."""
 
-    cells: list[np.ndarray]  # one (n_cells, n_dims) for each batch
-    labels: list[np.ndarray] | None  # label codes, -1 where missing
-    centres: np.ndarray
-    cluster_labels: np.ndarray
-    variance: float
-    reference: int | None = None  # the batch that stays put
-    frozen: Atlas | None = None  # or else an atlas that stays put: its clusters come first
+    design: Design
+    geometry: Geometry
+    parts: list[Part]  # of that geometry
+    axes: np.ndarray  # (n_clusters, n_dims, n_dims) the columns are the axes of a cluster's noise
+    precision: np.ndarray  # (n_rows, n_clusters, n_dims) of each landmark along those axes
+    variances: np.ndarray  # (n_parts, n_terms)
 
+    def field(self, effects: Effects) -> np.ndarray:
+        """What all the effects add to each landmark."""
+        total = self.parts[-1].field(effects[-1])
+        for part, effect in zip(self.parts[:-1], effects, strict=False):
+            total += part.field(effect)
+        return total
 
-class Prior(NamedTuple):
-    """How much batches differ."""
+    def natural(self, effects: Effects) -> Effects:
+        return [part.natural(effect) for part, effect in zip(self.parts, effects, strict=True)]
 
-    angle: float  # the standard deviation of a turn in one plane
-    excess: float  # the variance of an offset in one dimension
-
-    def landmarks(self, centroids: np.ndarray, weights: np.ndarray, variance: float) -> Landmarks:
-        """Centroids as landmarks. However many cells one has, its own offset limits what it tells."""
-        pull = np.full(len(weights), variance / (2 * self.angle**2))
-        return Landmarks(centroids, weights / (1 + weights * self.excess / variance), pull)
-
-
-class Assignment(NamedTuple):
-    """One batch's cells in the clusters."""
-
-    memberships: np.ndarray  # (n_cells, n_clusters)
-    weights: np.ndarray  # (n_cells,) low for outliers
+    def whitened(self, natural: Effects) -> Effects:
+        return [part.whitened(effect) for part, effect in zip(self.parts, natural, strict=True)]
 
 
-class GroupFit(NamedTuple):
-    """The maps of a group's batches, and how they were found."""
+class Prior:
+    """The prior of one part over the rows. What all of a group's samples have in common is left to u."""
 
-    maps: list[BatchMap]
-    atlas: Atlas
-    landmarks: Landmarks
-    prior: Prior
-    matched: np.ndarray  # (n_batches,) the share of cells in clusters that another batch has
-    residual: np.ndarray  # (n_batches,) RMS distance from landmarks to the consensus, after the similarity
+    def __init__(self, design: Design, variances: np.ndarray, dtype: np.dtype) -> None:
+        n_rows, n_groups = design.groups.shape
+        own, shared = np.split(variances[design.term], [n_rows])
+        # By Woodbury's identity, the precision is a diagonal less a matrix of low rank.
+        columns = np.hstack([design.shared, design.groups])
+        scaled = columns / own[:, None]
+        core = columns.T @ scaled + np.diag(np.r_[1 / shared, np.zeros(n_groups)])
+        self._scaled, self._regression = scaled.astype(dtype), np.linalg.solve(core, scaled.T).astype(dtype)
+        self._design, self.variance = design, np.r_[own, shared].astype(dtype)[:, None, None, None]
 
+    def pull(self, rows: np.ndarray) -> np.ndarray:
+        """The precision times the rows' effects."""
+        return rows / self.variance[: len(rows)] - mix(self._scaled, mix(self._regression, rows))
 
-class Noise(NamedTuple):
-    """The randomness of one draw. A frozen atlas is the last batch of `turns` and `errors`."""
+    def levels(self, rows: np.ndarray) -> np.ndarray:
+        """The likeliest effects of the levels, given the rows' up to a constant in each group."""
+        return self.variance * self._design.gather(self.pull(rows))
 
-    weights: list[np.ndarray]  # of each batch's cells
-    turns: np.ndarray  # (n_batches, n_dims, n_dims) where the prior pulls each rotation
-    errors: np.ndarray  # (n_batches, n_clusters, n_dims) added to the centroids
-
-
-def assign_batch(
-    problem: Problem,
-    batch: int,
-    placed: np.ndarray,
-    centres: np.ndarray,
-    log_prior: np.ndarray,
-    leverage: np.ndarray | None = None,
-) -> Assignment:
-    """Soft clusters for one batch's cells. A labelled cell keeps to the clusters of its label."""
-    if problem.labels is not None:
-        labels = problem.labels[batch][:, None]
-        log_prior = np.where((labels < 0) | (labels == problem.cluster_labels), log_prior, -1e18)
-    memberships, nearest = assign(placed, centres, log_prior, problem.variance, leverage)
-    limit = _OUTLIER * max(float(np.median(nearest)), 0.1 * problem.variance * placed.shape[1])
-    return Assignment(memberships, limit / np.maximum(nearest, limit))
+    def likeliest(self, rows: np.ndarray) -> np.ndarray:
+        """The rows' effects, with the likeliest such constants."""
+        groups = self._design.groups
+        return rows - mix(groups, mix(self._regression[-groups.shape[1] :], rows))
 
 
-def leverage(memberships: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """How far each cell has drawn each centre towards itself: once in the centre, and again in its offset."""
-    return memberships * np.minimum(2 / counts, 0.5)
+class Posterior:
+    """The normal posterior of the effects, for fixed clusters and variances."""
 
+    def __init__(self, problem: Problem) -> None:
+        design, _, parts, axes, precision, variances = self.problem = problem
+        self.priors = [Prior(design, row, axes.dtype) for row in variances]
+        self._back, self._n = np.ascontiguousarray(axes.mT), design.n_samples
+        # Each sample's share in each consensus position. What it gives to that, it cannot tell of its effect.
+        self.shares = np.zeros_like(precision)
+        self.shares[: self._n] = precision[: self._n] / precision[: self._n].sum(axis=0)
+        total = design.gather(precision)
+        spare = total * (1 - design.gather(self.shares)).clip(0)
+        self.freedom = (spare.sum(axis=(1, 2)) / total.sum(axis=(1, 2))).clip(1e-6)
+        self.information = [part.information(axes, spare) for part in parts]
+        self._steps = [
+            1 / (1 / prior.variance + info) for prior, info in zip(self.priors, self.information, strict=True)
+        ]
 
-def fit_group(
-    problem: Problem,
-    assigned: list[Assignment],
-    start: Similarity,
-    prior: Prior,
-    noise: Noise | None = None,
-) -> GroupFit:
-    """Refine first assignments and similarities into the batches' maps. A draw keeps the prior.
+    def consensus(self, misfit: np.ndarray) -> np.ndarray:
+        """The best change of u, for each draw, if the landmarks lie `misfit` from it."""
+        return by_cluster(self._mean(by_cluster(misfit, self.problem.axes)), self._back)
 
-    `assigned` is updated in place, since it is the largest thing that a fit holds.
-    """
-    variance, n_dims, n_batches = problem.variance, problem.centres.shape[1], len(problem.cells)
-    gaps = squared_distances(problem.centres, problem.centres) / (variance * n_dims)
-    maps, fixed = start, problem.reference
-    if problem.frozen is not None:
-        # The atlas takes part as one more batch, the last, which does not move.
-        maps, fixed = stack([start, Similarity.identity(1, n_dims)]), n_batches
-    # Against a batch that stays put, another must take on both their offsets.
-    free, burden = (np.arange(len(maps.scale)) != fixed)[:, None], 1 if fixed is None else 2
+    def solve(self, misfit: np.ndarray, start: Effects, n_steps: int) -> tuple[Effects, Effects]:
+        """The mode, from effects that leave `misfit` at the landmarks, and the gradient that is left."""
+        design = self.problem.design
+        effects, gradient = [effect.copy() for effect in start], self._forces(misfit, start, -1)
+        direction, previous = [np.zeros_like(effect) for effect in start], np.ones(1, misfit.dtype)
+        for _ in range(n_steps):
+            steps = [design.scatter(design.gather(g) * s) for g, s in zip(gradient, self._steps, strict=True)]
+            gain = _dot(gradient, steps)
+            for old, step in zip(direction, steps, strict=True):
+                old *= gain / previous
+                old += step
+            change = self._forces(self.problem.field(direction), direction, 1)
+            # The floor holds the step along what a group has in common, where there is no curvature.
+            length, previous = gain / np.maximum(_dot(direction, change), 1e-3 * gain), gain
+            for effect, slope, heading, fall in zip(effects, gradient, direction, change, strict=True):
+                effect += length * heading
+                fall *= length
+                slope -= fall
+        return [prior.likeliest(rows) for prior, rows in zip(self.priors, effects, strict=True)], gradient
 
-    for step in range(_STEPS):
-        last = step == _STEPS - 1
-        census = _census(problem, assigned, noise)
-        counts, pooled = census.counts, census.counts.sum(axis=0)
-        weights, shared = weigh(census, gaps, trusted=problem.labels is not None)
-        landmarks = prior.landmarks(census.centroids, weights, variance)
-        turns = None if noise is None else noise.turns
-        maps = solve(
-            landmarks,
-            maps,
-            census.sizes,
-            fixed,
-            turns,
-            scale_pull=variance / _SCALE_SD**2,
-            max_iter=12 if last and noise is None else 2,
+    def normals(self, n_draws: int, rng: np.random.Generator) -> tuple[Effects, np.ndarray]:
+        """Standard normal numbers for `simulate`."""
+        (n_rows, *landmarks), n_levels = self.problem.precision.shape, len(self.problem.design.term)
+
+        def draw(*shape: int) -> np.ndarray:
+            return rng.standard_normal(shape, np.float32).astype(self._back.dtype, copy=False)
+
+        parts = zip(self.problem.parts, self.information, strict=True)
+        return [part.allowed(draw(n_levels, n_draws, *info.shape[2:])) for part, info in parts], draw(
+            n_rows, n_draws, *landmarks
         )
-        placed = maps.apply(census.centroids)
-        if noise is None and not last:
-            prior = Prior(typical_angle(landmarks, maps), excess_variance(placed, weights, counts, variance))
 
-        # Offsets too small to detect with these counts are not taken to be zero.
-        typical_count = np.average(counts[:n_batches], weights=np.sqrt(counts[:n_batches]))
-        amplitude = (
-            np.sqrt(max(burden * prior.excess, _DETECTABLE * variance / typical_count)) * shared * free
-        )
-        offsets = smooth_offsets(placed, weights / variance, amplitude, gaps)
-        consensus = np.einsum("bk,bkd->kd", counts / pooled, placed + offsets)
-        centres = consensus - offsets
-        expected = np.outer(census.sizes / census.sizes.sum(), pooled)
-        surplus = np.log((counts + 0.5) / (expected + 0.5))
-        log_prior = np.log(pooled) + surplus - surplus.clip(-_SLACK, _SLACK)
-        for b, x in enumerate(problem.cells):
-            own_pull = None if last else leverage(assigned[b].memberships, pooled)
-            assigned[b] = assign_batch(
-                problem, b, BatchMap.of(maps, b).place(x), centres[b], log_prior[b], own_pull
-            )
+    def simulate(self, normals: tuple[Effects, np.ndarray]) -> tuple[Effects, np.ndarray]:
+        """The levels' effects and the landmarks' noise, drawn from the prior."""
+        levels = [np.sqrt(prior.variance) * z for prior, z in zip(self.priors, normals[0], strict=True)]
+        return levels, by_cluster(normals[1] / np.sqrt(self.problem.precision[:, None]), self._back)
 
-    deviations = [
-        Deviations(
-            BatchMap.of(maps, b).place(x) - soft @ centres[b],
-            soft,
-            soft.argmax(axis=1),
-            robust * (1 if noise is None else noise.weights[b]),
-        )
-        for b, (x, (soft, robust)) in enumerate(zip(problem.cells, assigned, strict=True))
-    ]
-    frozen = None if problem.frozen is None else problem.frozen.scatter
-    stretches, gains, scatter = common_spread(deviations, gaps, variance, problem.reference, frozen)
-    disagreement = np.average(np.sum(offsets**2, axis=2), weights=weights + 1e-300)
-    targets = consensus - hold_back(consensus - census.centroids, shared, disagreement)
-    signal = float(prior.excess / (prior.excess + variance / typical_count))
-    batch_maps = [
-        BatchMap.of(
-            maps, b, LocalMap(centres[b], targets[b], log_prior[b], variance, stretches[b], gains[b], signal)
-        )
-        for b in range(n_batches)
-    ]
-    size, landed = float(census.sizes.sum()), np.einsum("bk,bkd->kd", counts / pooled, targets)
-    atlas = Atlas(landed, size * typical_frequency(census), size, variance, problem.cluster_labels, scatter)
-    matched = np.average(shared > 0.25, axis=1, weights=counts)
-    residual = np.sqrt(
-        np.average(np.sum((placed - consensus) ** 2, axis=2), axis=1, weights=weights + 1e-300)
-    )
-    return GroupFit(batch_maps, atlas, landmarks, prior, matched[:n_batches], residual[:n_batches])
+    def _mean(self, turned: np.ndarray) -> np.ndarray:
+        return np.einsum("brkd,bkd->rkd", turned, self.shares)
+
+    def _forces(self, misfit: np.ndarray, effects: Effects, sign: int) -> Effects:
+        """The landmarks' pull on the coefficients, plus or minus the prior's."""
+        turned = by_cluster(misfit, self.problem.axes)
+        turned[: self._n] -= self._mean(turned)
+        turned *= self.problem.precision[:, None]
+        forces = by_cluster(turned, self._back)
+        combine = np.add if sign > 0 else np.subtract
+        return [
+            combine(part.pull(forces), prior.pull(effect))
+            for part, prior, effect in zip(self.problem.parts, self.priors, effects, strict=True)
+        ]
 
 
-def _census(problem: Problem, assigned: list[Assignment], noise: Noise | None) -> Census:
-    centroids, counts = [], []
-    for b, (cells, (soft, robust)) in enumerate(zip(problem.cells, assigned, strict=True)):
-        weights = robust if noise is None else robust * noise.weights[b]
-        # A cluster without cells keeps a harmless position: that of the batch.
-        counts.append(weights @ soft + 1e-12)
-        centroids.append((soft.T @ (cells * weights[:, None]) + 1e-12 * cells[0]) / counts[-1][:, None])
-    sizes = [float(len(cells)) for cells in problem.cells]
-    if (atlas := problem.frozen) is not None:
-        counts.append(np.pad(atlas.counts, (0, len(problem.centres) - len(atlas.counts))) + 1e-12)
-        centroids.append(problem.centres)
-        sizes.append(atlas.size)
-    return Census(
-        np.array(centroids) + (0 if noise is None else noise.errors), np.array(counts), np.array(sizes)
-    )
+def by_cluster(values: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """Values (..., n_clusters, n_dims), each times its cluster's matrix."""
+    result, shape = np.empty(values.shape, values.dtype), (-1, *values.shape[-2:])
+    np.matmul(values.reshape(shape).swapaxes(0, 1), matrices, out=result.reshape(shape).swapaxes(0, 1))
+    return result
+
+
+def _times(stack: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    return (stack.reshape(-1, stack.shape[-1]) @ matrix).reshape(*stack.shape[:-1], -1)
+
+
+def _dot(first: Effects, second: Effects) -> np.ndarray:
+    """An inner product for each draw, never quite zero."""
+    products = sum(np.einsum("brjd,brjd->r", a, b) for a, b in zip(first, second, strict=True))
+    return np.maximum(products, 1e-25)[:, None, None]

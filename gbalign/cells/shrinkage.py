@@ -7,14 +7,14 @@ and along the trailing ones far less.
 import numpy as np
 
 from gbalign.cells.clusters import cluster, spread_out
+from gbalign.cells.landmarks import Tiling
 from gbalign.cells.maps import BatchMap
-from gbalign.cells.model import Atlas
 
 _CELLS_PER_CLUSTER = 20
 _LEAST, _MOST = 1.15, 5.0  # a smaller typical factor is chance, or a scale that the fit will find
 
 
-def expansion(cells: np.ndarray, atlas: Atlas, rng: np.random.Generator) -> BatchMap:
+def expansion(cells: np.ndarray, atlas: Tiling, rng: np.random.Generator) -> BatchMap:
     """The map that widens each axis about the cells' mean, towards the atlas's spread.
 
     A batch of few populations spreads less in all, and a clean one less within clusters. Only shrinkage does
@@ -25,10 +25,10 @@ def expansion(cells: np.ndarray, atlas: Atlas, rng: np.random.Generator) -> Batc
         return BatchMap.identity(n_dims)
     own = cluster(cells, spread_out(cells, min(n_cells // _CELLS_PER_CLUSTER, len(atlas.centres)), rng))
     own_within = np.sum((cells - own.centres[own.members]) ** 2, axis=0) / (n_cells - len(own.counts))
-    share = atlas.scatter.counts / atlas.scatter.counts.sum()
-    within = np.einsum("k,kii->i", share, atlas.scatter.covariance)
+    share = atlas.counts / atlas.counts.sum()
+    within = np.einsum("k,kii->i", share, atlas.covariance)
     total = within + share @ (atlas.centres - share @ atlas.centres) ** 2
-    shortfall = np.minimum(total / (cells.var(axis=0) + 1e-300), within / (own_within + 1e-300))
+    shortfall = np.minimum(total / (cells.var(axis=0) + 1e-30), within / (own_within + 1e-30))
     factors = np.sqrt(shortfall).clip(1, _MOST)
     if np.median(factors) < _LEAST:
         return BatchMap.identity(n_dims)

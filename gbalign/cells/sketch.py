@@ -1,20 +1,14 @@
 """Choose the cells that a fit learns from, in an order that the input's order does not affect."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from gbalign.cells.inputs.checks import check_finite
 from gbalign.cells.maps import rows_by_batch
 
 _TOTAL, _PER_BATCH = 30_000, (500, 6_000)
 _PER_LABEL = 30
-
-
-class Sketch(NamedTuple):
-    """Some cells of each batch."""
-
-    cells: list[np.ndarray]
-    labels: list[np.ndarray] | None  # codes, -1 where missing
 
 
 def cells_per_batch(n_batches: int) -> int:
@@ -37,15 +31,20 @@ def choose_rows(codes: np.ndarray, labels: np.ndarray | None, limit: int, seed: 
     return chosen
 
 
-def read_rows(data: Any, rows: list[np.ndarray]) -> list[np.ndarray]:
+def read_rows(data: Any, rows: list[np.ndarray], dtype: Any = np.float64) -> list[np.ndarray]:
     """Those rows of an array, which may be lazy: it is read once, in order."""
+    if isinstance(data, np.ndarray):
+        return [data[part].astype(dtype, copy=False) for part in rows]
     wanted = np.sort(np.concatenate(rows))
-    block = np.asarray(data[wanted], dtype=np.float64)
+    block = np.asarray(data[wanted], dtype=dtype)
     return [block[np.searchsorted(wanted, part)] for part in rows]
 
 
-def sort_cells(sketch: Sketch) -> Sketch:
-    """The same sketch with each batch's cells sorted by position."""
-    orders = [np.lexsort(cells[:, :3].T[::-1]) for cells in sketch.cells]
-    labels = sketch.labels and [codes[order] for codes, order in zip(sketch.labels, orders, strict=True)]
-    return Sketch([cells[order] for cells, order in zip(sketch.cells, orders, strict=True)], labels)
+def draw_sketch(embedding: Any, rows: list[np.ndarray]) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """The cells in these rows and the rows again, each set sorted by its cells' positions."""
+    cells, rows = read_rows(embedding, rows, embedding.dtype), list(rows)
+    for b, own in enumerate(cells):
+        check_finite(own, "The embedding", None)
+        order = np.lexsort(own[:, :3].T[::-1])
+        cells[b], rows[b] = own[order], rows[b][order]
+    return cells, rows

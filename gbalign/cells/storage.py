@@ -1,43 +1,49 @@
-"""A fitted integration as plain data. The keys here are part of the saved format."""
+"""A fitted integration as plain data. The records' field names are part of the saved format."""
 
 from typing import Any
 
+from gbalign.cells.design import Design
 from gbalign.cells.inputs.checks import Cells, Factor
-from gbalign.cells.integration import Integration
-from gbalign.cells.mapping import Reference
+from gbalign.cells.landmarks import Tiling
 from gbalign.cells.maps import BatchMap, Frame, LocalMap
-from gbalign.cells.model import Atlas
-from gbalign.cells.spread import Scatter
+from gbalign.cells.model import Geometry, Problem
+from gbalign.cells.reference import Alignment, Reference, Roster, Settings, Solution
+from gbalign.cells.study import Study
 from gbalign.procrustes.mode import Landmarks
 
-
-def cells_from_state(state: dict[str, Any]) -> Cells:
-    """The inverse of `plain`, for cells."""
-    labels = state["labels"] and Factor(**state["labels"])
-    return _build(Cells, state, batches=Factor(**state["batches"]), labels=labels)
-
-
-def reference_from_state(state: dict[str, Any]) -> Reference:
-    """The inverse of `plain`, for a reference."""
-    stored = state["integration"]
-    atlases = [_build(Atlas, atlas, scatter=Scatter(**atlas["scatter"])) for atlas in stored["atlases"]]
-    landmarks = Landmarks(**stored["landmarks"])
-    integration = _build(
-        Integration, stored, maps=_maps(stored["maps"]), atlases=atlases, landmarks=landmarks
-    )
-    chosen = state["chosen"] and _maps(state["chosen"])
-    return _build(Reference, state, integration=integration, frame=Frame(**state["frame"]), chosen=chosen)
-
-
-def _build(record: Any, fields: dict[str, Any], **nested: Any) -> Any:
-    return record(**fields | nested)
+# The record, or list of records, that each field holds.
+_NESTED: dict[Any, dict[str, Any]] = {
+    Reference: {
+        "alignment": Alignment,
+        "chosen": BatchMap,
+        "frame": Frame,
+        "samples": Roster,
+        "settings": Settings,
+        "atlas": Tiling,
+        "solution": Solution,
+        "landmarks": Landmarks,
+    },
+    Alignment: {"maps": BatchMap, "problem": Problem},
+    BatchMap: {"local": LocalMap},
+    Problem: {"design": Design, "geometry": Geometry},
+    Cells: {"batches": Factor, "labels": Factor},
+    Study: {"condition": Factor},
+}
 
 
 def plain(value: Any) -> Any:
+    """Records as dictionaries. A problem's parts are left out: its geometry gives them again."""
     if hasattr(value, "_asdict"):
-        return {name: plain(field) for name, field in value._asdict().items()}
+        return {name: plain(field) for name, field in value._asdict().items() if name != "parts"}
     return [plain(item) for item in value] if isinstance(value, list) else value
 
 
-def _maps(stored: list[dict[str, Any]]) -> list[BatchMap]:
-    return [_build(BatchMap, item, local=item["local"] and LocalMap(**item["local"])) for item in stored]
+def rebuilt(record: Any, stored: Any) -> Any:
+    """The inverse of `plain`, for a record of this class, a list of them, or None."""
+    if stored is None or record is None:
+        return stored
+    if isinstance(stored, list):
+        return [rebuilt(record, item) for item in stored]
+    nested = _NESTED.get(record, {})
+    fields = {name: rebuilt(nested.get(name), value) for name, value in stored.items()}
+    return record(**fields, parts=fields["geometry"].parts()) if record is Problem else record(**fields)

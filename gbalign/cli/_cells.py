@@ -149,14 +149,16 @@ def _report(model: Any, path: Path, warnings: list[str]) -> None:
     """The model's report, with the warnings about the files as well as its own."""
     from gbalign.cells.report import write_report
 
-    embedding, batches, labels = (getattr(model._cells, name) for name in ("embedding", "batches", "labels"))
+    embedding, batches, labels = (
+        getattr(model._training[0], name) for name in ("embedding", "batches", "labels")
+    )
     write_report(model, path, embedding=embedding, batches=batches, labels=labels, warnings=warnings)
 
 
 def _draw(model: Any, study: Study, results: "Results", arguments: argparse.Namespace) -> Any:
     import pandas as pd
 
-    cells, names = model._cells, results["uns"]["gbalign"]["summary"].index
+    cells, names = model._training[0], results["uns"]["gbalign"]["summary"].index
     colours = {"batch": pd.Categorical(names[cells.batches.codes], categories=names.unique())}
     if model.label_key is not None:
         colours["cell type"] = study.adata.obs[model.label_key].astype("category")

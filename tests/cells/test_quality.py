@@ -84,7 +84,7 @@ def test_a_transform_makes_no_large_array_but_its_result():
 
 
 def test_regions_of_the_draws_hold_the_true_positions():
-    balls = [cells_uncertainty.coverage(1.0, 200, seed)[0] for seed in range(6)]
+    balls = [cells_uncertainty.simulated(600, 0.0, seed)[0] for seed in range(6)]
     assert 0.85 <= np.mean(balls) <= 0.95
 
 

@@ -1,0 +1,25 @@
+"""The constants that shape a fit. `benchmarks.cells.constants` shows what halving and doubling each does."""
+
+# Clusters for each root cell. Fewer blur rare types, and more make noisy landmarks.
+CLUSTERS = 0.8
+# The assignment kernel's variance, in cluster variances. Overlapping clusters depend less on the seed.
+SOFTNESS = 2.0
+# The share of an offset that a landmark hides, because displaced cells cross to the next cluster.
+HIDDEN = 0.2
+# How far a landmark slides when a batch has another make-up, as a share of the variance along the continuum.
+SLIDE = 0.03
+# A batch with this share of the cells that it should have in a cluster may have only strays there.
+SCARCE = 0.15
+# The squared distance over which local effects are alike, as a share of the cells' total variance.
+LENGTH = 1.0
+# The share of an effect's variance that is spread over all directions, whichever ones the batches have shown.
+ISOTROPY = 0.3
+# The standard errors by which the evidence for an effect must exceed chance before its variance grows.
+DOUBT = 2.0
+# How far apart, in their own radii, two populations with nothing else to show for it are taken to be one.
+REACH = 0.6
+# The prototypes that stand for a batch while a starting point is sought.
+PROTOTYPES = 50
+# The times that clusters are drawn afresh, and the updates of the effects on each set.
+ROUNDS = 3
+UPDATES = 3
