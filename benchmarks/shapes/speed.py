@@ -3,6 +3,7 @@
 import contextlib
 import io
 import multiprocessing
+import time
 from collections.abc import Callable
 from functools import partial
 
@@ -34,9 +35,14 @@ def morphops_mean(specimens: np.ndarray) -> np.ndarray:
 
 
 def best_of_three(align: Callable[[np.ndarray], np.ndarray], data: np.ndarray) -> tuple[np.ndarray, float]:
-    """The mean shape and the seconds of the quickest run, on one thread."""
+    """The mean shape and the CPU seconds of the quickest run, on one thread."""
+    seconds = []
     with threadpool_limits(1):
-        return min((timed(partial(align, data)) for _ in range(3)), key=lambda run: run[1])
+        for _ in range(3):
+            start = time.process_time()
+            mean = align(data)
+            seconds.append(time.process_time() - start)
+    return mean, min(seconds)
 
 
 def main() -> None:

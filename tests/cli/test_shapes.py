@@ -123,7 +123,7 @@ def table(specimens):
 
 
 def test_one_command_goes_from_the_files_to_the_results(specimens, table, capsys):
-    Path("links.csv").write_text('"","a","b"\n"1",1,2\n"2",2,8\n')
+    Path("links.csv").write_text('"","a","b"\n"1",1,2\n"2",2.0,8e+00\n')
     assert (
         run("in.tps --table table.csv --formula log(centroid_size)+sex --links links.csv --results out") == 0
     )

@@ -139,16 +139,20 @@ def _landmarks(lists: list[str], read: Specimens) -> list[int]:
 
 def _read_links(path: Path, n_landmarks: int) -> np.ndarray:
     """Pairs of landmarks, counting from 0. The file may have a header and a column of row names."""
-    file, pairs = TextFile(path), list[list[int]]()
+    file, pairs = TextFile(path), list[list[float]]()
     for line, text in file.lines():
         cells = re.findall(r"[^\s,;\"]+", text)
         # tpsUtil writes NTS: comments in quotes, then a line such as "1 15 2 0".
         if not pairs and (not any(map(is_number, cells[-2:])) or cells[2:4] == ["2", "0"]):
             continue
-        pair = [int(cell) - 1 if re.fullmatch("[0-9]{1,9}", cell) else -1 for cell in cells[-2:]]
-        if len(cells) not in (2, 3) or not 0 <= min(pair) <= max(pair) < n_landmarks:
+        # NumPy writes whole numbers as 1.0e+00.
+        pair = [
+            float(cell) if re.fullmatch(r"[0-9]+\.?[0-9]*([eE]\+?[0-9]+)?", cell) else 0
+            for cell in cells[-2:]
+        ]
+        if len(cells) not in (2, 3) or not all(end % 1 == 0 and 1 <= end <= n_landmarks for end in pair):
             raise file.error(line, f"Give two landmarks to join, numbered from 1 to {n_landmarks}.")
         pairs.append(pair)
     if not pairs:
         raise file.error(file.last_line, "There are no pairs of landmarks to join.")
-    return np.array(pairs)
+    return np.array(pairs, dtype=int) - 1
