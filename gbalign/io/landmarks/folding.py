@@ -10,6 +10,8 @@ _FEWEST_VALUES, _FEWEST_SPECIMENS = 6, 5
 _OUT_OF_SCALE = 3
 # One reading is clearly the right one if it leaves this many times less variance than the other.
 _CLEARLY = 4
+# Coordinates of one axis correlate near 1 as a specimen shifts, and another column near 0.
+CLEAR_LEAD = 0.5
 
 
 def fold(
@@ -61,19 +63,28 @@ def _unlike_columns(file: TextFile, line: int, rows: np.ndarray, dims: list[int]
     d = min(beside, key=lambda d: _unexplained(inner, d))
     if any(_unexplained(inner, other) <= _CLEARLY * _unexplained(inner, d) for other in fitting):
         return []
-    # A coordinate moves with the others of its axis.
-    first, last = (
-        np.nan_to_num(np.corrcoef(values[:, 0], values[:, d:-1:d].mean(axis=1))[0, 1])
-        for values in (complete, complete[:, ::-1])
-    )
-    if not fitting and max(first, last) - min(first, last) < 0.5:
+    lead = first_fits_better(complete, d)
+    if not fitting and abs(lead) < CLEAR_LEAD:
         return []
     file.doubt(
         line,
-        f"The {'last' if last < first else 'first'} of {width} values does not vary as the coordinates do, "
+        f"The {'last' if lead > 0 else 'first'} of {width} values does not vary as the coordinates do, "
         f"so it is read as metadata, and the rest as {d}-D landmarks. To confirm, name the columns.",
     )
-    return [width - 1 if last < first else 0]
+    return [width - 1 if lead > 0 else 0]
+
+
+def first_fits_better(rows: np.ndarray, d: int) -> float:
+    """How much more the first column correlates with the others of its axis than the last does."""
+    complete = rows[np.isfinite(rows).all(axis=1)]
+    if len(complete) < _FEWEST_SPECIMENS or rows.shape[1] <= _FEWEST_VALUES:
+        return 0.0
+    with np.errstate(all="ignore"):
+        first, last = (
+            np.nan_to_num(np.corrcoef(values[:, 0], values[:, d:-1:d].mean(axis=1))[0, 1])
+            for values in (complete, complete[:, ::-1])
+        )
+    return float(first - last)
 
 
 def _as_points(file: TextFile, line: int, rows: np.ndarray, dims: list[int]) -> np.ndarray:

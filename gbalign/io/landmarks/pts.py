@@ -1,7 +1,7 @@
 """Read the .pts files of Landmark Editor: a version, a count, and a labelled point on each line."""
 
 import re
-from itertools import groupby
+from itertools import groupby, takewhile
 
 from gbalign.io._numbers import is_value, parse_count, split_values
 from gbalign.io._text import TextFile
@@ -23,8 +23,11 @@ def read_pts(file: TextFile, n_dims: int | None) -> list[Record]:
     labelled = any(len(row) > 3 or not all(map(is_value, row[:1])) for _, row in rows)
     if not labelled:
         return [Record(file, start, parse_points(file, rows, 2 if rows and len(rows[0][1]) == 2 else 3))]
-    names = ["".join(row[:1]).strip('"') for _, row in rows]
-    record = Record(file, start, parse_points(file, [(line, row[1:]) for line, row in rows], 3), names=names)
+    # A label that was edited may be several words.
+    words = [1 + len(list(takewhile(lambda word: not is_value(word), row[1:-3]))) for _, row in rows]
+    names = [" ".join(row[:n]).strip('"') for n, (_, row) in zip(words, rows, strict=True)]
+    points = parse_points(file, [(line, row[n:]) for n, (line, row) in zip(words, rows, strict=True)], 3)
+    record = Record(file, start, points, names=names)
     parts = [match[1] if (match := _PART.fullmatch(name.upper())) else "" for name in names]
     for part, points in groupby(range(count), parts.__getitem__):
         if part.startswith("C"):

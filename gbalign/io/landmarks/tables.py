@@ -19,7 +19,7 @@ from gbalign.io.landmarks.columns import (
     landmark_columns,
     names_an_axis,
 )
-from gbalign.io.landmarks.folding import fold, size_columns
+from gbalign.io.landmarks.folding import CLEAR_LEAD, first_fits_better, fold, size_columns
 from gbalign.io.landmarks.record import Record
 
 _NAME_THE_COLUMNS = "Name the columns id, x1, y1, x2, ... or id, landmark, x, y."
@@ -287,6 +287,10 @@ def _holds_names(table: Table, columns: list[int], n_dims: int | None) -> bool:
             return True
         if sizes := size_columns(values, dims):
             return is_whole and 0 in sizes
+        if is_serial and len(cells) > 4 and (np.diff(values[:, 0]) == 1).all():
+            return True
+        if n_dims and len(columns) % n_dims == 1 and first_fits_better(values, n_dims) > CLEAR_LEAD:
+            return False
     if not any(len(columns) % d == 0 for d in dims):
         # One column too many. Names such as 12.1 have fractions, but not as the next column has them.
         first, second = ({len(re.sub(r"^[^.,]*", "", cell)) for cell in table.text(c)} for c in (0, 1))

@@ -57,7 +57,7 @@ def _has_third_axis(entries: list[_Entry]) -> bool:
     counts_up = all(
         own in ([str(start + step) for step in range(len(own))] for start in (0, 1)) for own in thirds
     )
-    return not counts_up and any(len(set(own)) > 2 for own in thirds)
+    return not counts_up and len(set().union(*thirds)) > 2 and any(len(set(own)) > 1 for own in thirds)
 
 
 def _entries(file: TextFile) -> list[_Entry]:

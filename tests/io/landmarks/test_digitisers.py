@@ -45,7 +45,7 @@ def test_a_file_cut_after_any_line_is_refused(saved, name):
 
 
 def test_landmark_editor_names_its_curves_and_patches_and_what_is_missing(saved):
-    names = ["S000", "C000-000", "C000-001", "C000-002", "C001-000", "C001-001", "P000-000", "P000-001"]
+    names = ["left eye", "C000-000", "C000-001", "C000-002", "C001-000", "C001-001", "P000-000", "P000-001"]
     points = np.arange(24.0).reshape(8, 3)
     points[0] = 9999
     specimens = read_landmarks(saved(pts(points, names), "a.pts"))

@@ -58,6 +58,14 @@ def test_rows_of_only_coordinates_lose_none(saved, k, d):
             assert_array_equal(read_landmarks(saved(rows(points))).coordinates, points)
 
 
+@pytest.mark.parametrize("numbered", [False, True])
+def test_a_last_column_of_counts_does_not_shift_the_coordinates(saved, numbered):
+    raw, count = study(7, 2)[0], np.random.default_rng(1).integers(100, 200, 12)
+    text = rows(np.arange(12), raw, count) if numbered else rows(raw := raw.astype(int), count)
+    with pytest.warns(DataWarning, match="The last of 15 values"):
+        assert_array_equal(read_landmarks(saved(text), n_dims=2).coordinates, raw)
+
+
 def test_a_spare_column_that_could_be_either_is_refused(saved):
     with pytest.raises(FileFormatError, match="7 values per specimen"):
         read_landmarks(saved("1.5 2.5 3.5 4.5 5.5 6.5 7.5\n"))
