@@ -60,6 +60,7 @@ ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
 figure, (left, right) = plt.subplots(1, 2, figsize=(13, 4.5), layout="constrained")
 gbalign.pl.network(model, ax=left)
 gbalign.pl.network(model, kind="intervals", ax=right)
+figure.savefig("flow_capacities.png")
 
 # %%
 # Clean the readings: each row now obeys conservation, and the unmetered pipes are filled in.

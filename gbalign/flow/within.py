@@ -86,7 +86,9 @@ def _in_limit(limit: Limit, problem: Problem, cut: Cut, options: Any) -> tuple[_
     start = route(limit.central_flow(cut.live), Noise(limit.variance, np.log(0.2), 0.5), routes)
     start["capacity_score"] = np.zeros(len(cut.free) if limit.hidden.any() else 0)
     one_cut = _OneCut(problem, routes, cut.edges, cut.free)
-    tree = engine.sample_density(_log_limit, one_cut, start=start, report=_report, **options)
+    # A start for each chain spares the search for a mode, which hidden cycles lack.
+    starts = [start] * options["n_chains"] if limit.cycles(cut.free) else start
+    tree = engine.sample_density(_log_limit, one_cut, start=starts, report=_report, **options)
     new = _arrays(tree)
     flow, belief = new["flow"], Belief.of(new["error"], limit.data)
     capacity = limit.draw_capacity(flow, cut.edges, belief, options["random_state"])
