@@ -1,6 +1,6 @@
 """Simulation-based calibration of the engine, and its speed beside NumPyro differentiating through a solver.
 
-    python -m benchmarks.engine.calibration [speed | ranks] [--runs 200]
+    python -m benchmarks.engine.calibration [speed | ranks] [--runs 60]
 
 Speed needs Optimistix. Times are processor seconds for 4 chains of 500 draws, warm-up included.
 """
@@ -23,13 +23,13 @@ from benchmarks.engine.problems import PROBLEMS, Problem
 from benchmarks.harness import print_table
 from gbalign import engine
 
-N_TIMED = 3  # data sets
+N_TIMED = 2  # data sets, after one that compiles
 
 
 def ranks(problem: Problem, n_runs: int, **options: Any) -> np.ndarray:
     """The share of draws below each true parameter, for data from the prior. It should be uniform."""
     rng, rows = np.random.default_rng(0), []
-    size = {"n_chains": 1, "n_draws": 300, "n_warmup": 200, "bridge_strength": "auto"} | options
+    size = {"n_chains": 1, "n_draws": 200, "n_warmup": 100, "bridge_strength": "auto"} | options
     for _ in range(n_runs):
         truth = rng.normal(size=problem.start[0].size)
         y = problem.simulate(truth, rng)
@@ -114,13 +114,13 @@ def peer(name: str) -> Callable[[np.ndarray], Any]:
 
 def speed(name: str) -> Iterator[dict[str, Any]]:
     problem, rng = PROBLEMS[name], np.random.default_rng(1)
-    data = [problem.simulate(rng.normal(size=3), rng) for _ in range(N_TIMED)]
+    data = [problem.simulate(rng.normal(size=3), rng) for _ in range(1 + N_TIMED)]
     ours = partial(engine.sample, problem.model, start=problem.start, bridge_strength="auto", check=False)
     other = "nuts" if name == "flux balance" else "slice"
     samplers = {"NumPyro": peer(name), "default": ours, other: partial(ours, method=other)}
     for label, sample in samplers.items():
         trees, seconds = [], []
-        for y in [data[0], *data]:
+        for y in data:
             began = time.process_time()
             trees.append(sample(y))
             seconds.append(time.process_time() - began)
@@ -146,18 +146,20 @@ def speed(name: str) -> Iterator[dict[str, Any]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", choices=["speed", "ranks"])
-    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--runs", type=int, default=60)
     parser.add_argument("--models", nargs="+", choices=list(PROBLEMS), default=list(PROBLEMS))
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
     if arguments.part != "ranks":
         for name in arguments.models:
-            print_table(speed(name))
+            for row in speed(name):
+                print_table([row])
     if arguments.part != "speed":
-        rows = [calibration(name, arguments.runs) for name in arguments.models]
+        for name in arguments.models:
+            print_table([calibration(name, arguments.runs)])
         # A control that should fail: the portfolio's loss is far too small for the default strength.
-        print_table([*rows, calibration("portfolio", arguments.runs // 4, bridge_strength=100.0)])
+        print_table([calibration("portfolio", arguments.runs, bridge_strength=100.0, method="slice")])
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
     python -m benchmarks.engine.straightening
 
-Every row samples the same calibrated density, that of the tutorial, with two chains of 250 draws after 250 of
+Every row samples the same calibrated density, with two chains of 250 draws after 250 of
 warm-up. Times are processor seconds. Each sampler compiles in its first row, and not in its second.
 """
 

@@ -115,6 +115,19 @@ def test_laplace_finds_the_mode_and_variational_the_mean_in_any_units(unit):
     assert abs(draws.mean() - digamma(2)) < 0.05
 
 
+def test_a_mode_on_a_kink_keeps_its_spread():
+    def kinked(x, slope):
+        return -slope * jnp.abs(x[0] + 2 * x[1] - 0.1) - x @ x / 2
+
+    grid = np.linspace(-10, 10, 2001)
+    for slope in (0.3, 1.0, 10.0):
+        tree = engine.sample_density(kinked, slope, start=np.ones(2), method="laplace", n_draws=250)
+        across, along = np.array([[1, 2], [2, -1]]) @ tree["posterior"]["position"].values.reshape(-1, 2).T
+        weights = np.exp(-slope * np.abs(grid - 0.1) - grid**2 / 10)
+        assert across.std() == pytest.approx(np.sqrt(np.cov(grid, aweights=weights, ddof=0)), rel=0.4)
+        assert along.std() == pytest.approx(np.sqrt(5), rel=0.4)
+
+
 def test_variational_beyond_the_full_rank_limit():
     tree = engine.sample_density(log_gamma, {"unit": np.ones(120)}, start=np.zeros(120), method="variational")
     assert tree["posterior"]["position"].mean() == pytest.approx(np.log(2) - 0.25, abs=0.02)
