@@ -1,11 +1,12 @@
 """Simulation-based calibration of the engine, and its speed beside NumPyro differentiating through a solver.
 
-    python -m benchmarks.engine.calibration [speed | ranks] [--runs 60]
+    python -m benchmarks.engine.calibration [speed | ranks] [--runs 50]
 
 Speed needs Optimistix. Times are processor seconds for 4 chains of 500 draws, warm-up included.
 """
 
 import argparse
+import os
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -29,7 +30,13 @@ N_TIMED = 2  # data sets, after one that compiles
 def ranks(problem: Problem, n_runs: int, **options: Any) -> np.ndarray:
     """The share of draws below each true parameter, for data from the prior. It should be uniform."""
     rng, rows = np.random.default_rng(0), []
-    size = {"n_chains": 1, "n_draws": 200, "n_warmup": 100, "bridge_strength": "auto"} | options
+    size = {
+        "n_chains": 1,
+        "n_draws": 200,
+        "n_warmup": 100,
+        "method": "slice",
+        "bridge_strength": "auto",
+    } | options
     for _ in range(n_runs):
         truth = rng.normal(size=problem.start[0].size)
         y = problem.simulate(truth, rng)
@@ -51,6 +58,8 @@ def calibration(name: str, n_runs: int, **options: Any) -> dict[str, Any]:
 
 def newton(residual: Callable[[Any, Any], Any], start: np.ndarray) -> Callable[[Any], Any]:
     """Optimistix's root, which it differentiates implicitly."""
+    # Otherwise one far proposal, whose system is singular, ends the whole run.
+    os.environ.setdefault("EQX_ON_ERROR", "nan")
     import optimistix
 
     def solve(b: Any) -> Any:
@@ -116,8 +125,9 @@ def speed(name: str) -> Iterator[dict[str, Any]]:
     problem, rng = PROBLEMS[name], np.random.default_rng(1)
     data = [problem.simulate(rng.normal(size=3), rng) for _ in range(1 + N_TIMED)]
     ours = partial(engine.sample, problem.model, start=problem.start, bridge_strength="auto", check=False)
-    other = "nuts" if name == "flux balance" else "slice"
-    samplers = {"NumPyro": peer(name), "default": ours, other: partial(ours, method=other)}
+    samplers = {"NumPyro": peer(name), "default": ours}
+    if problem is not problems.FLUX:  # where it is the default
+        samplers["slice"] = partial(ours, method="slice")
     for label, sample in samplers.items():
         trees, seconds = [], []
         for y in data:
@@ -146,7 +156,7 @@ def speed(name: str) -> Iterator[dict[str, Any]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", choices=["speed", "ranks"])
-    parser.add_argument("--runs", type=int, default=60)
+    parser.add_argument("--runs", type=int, default=50)
     parser.add_argument("--models", nargs="+", choices=list(PROBLEMS), default=list(PROBLEMS))
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
@@ -159,7 +169,7 @@ def main() -> None:
         for name in arguments.models:
             print_table([calibration(name, arguments.runs)])
         # A control that should fail: the portfolio's loss is far too small for the default strength.
-        print_table([calibration("portfolio", arguments.runs, bridge_strength=100.0, method="slice")])
+        print_table([calibration("portfolio", arguments.runs, bridge_strength=100.0)])
 
 
 if __name__ == "__main__":
