@@ -67,13 +67,15 @@ def test_a_linear_programme_agrees_with_weighted_vertices():
     rng = np.random.default_rng(0)
     y = FLUX.simulate(np.array([0.5, -0.5, 0.0]), rng)
     # With both uptakes at their limits and the least maintenance, the vertex is linear in those three.
-    b = rng.normal(size=(400_000, 3))
+    axes = np.linspace(0.2, 0.8, 60), np.linspace(-1.3, 0.5, 90), np.linspace(-5, 5, 60)
+    b = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 3)
     active = np.vstack([STOICHIOMETRY, np.eye(6)[[0, 1, 5]]])
     v = np.array([10, 7, 3]) * np.exp(b / 4) @ np.linalg.inv(active)[:, 3:].T
     weights = np.exp(-5 * np.sum((v[:, FLUX.observed] - y.mean(axis=0)) ** 2, axis=1) / (2 * FLUX.noise**2))
-    chosen = rng.choice(len(b), (4, 250), p=weights / weights.sum())
+    weights *= np.exp(-np.sum(b**2, axis=1) / 2)
+    chosen = rng.choice(len(b), (4, 10_000), p=weights / weights.sum())
     np.testing.assert_allclose(v[chosen[0, 0]], FLUX.exact(b[chosen[0, 0]]))
-    tight = engine.sample(FLUX.model, y, start=FLUX.start, bridge_strength="auto")
+    tight = engine.sample(FLUX.model, y, start=FLUX.start, bridge_strength="auto", n_draws=2000)
     assert_agree(columns(tight, ["parameters"]), b[chosen])
     # The default strength lets draws reach other vertices, over cliffs where NUTS diverges.
     loose = engine.sample(FLUX.model, y, start=FLUX.start)
