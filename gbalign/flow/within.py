@@ -49,7 +49,7 @@ def redraw(
             # That flow's density grows without bound as its room shrinks, so there is no mode to fit.
             warn(
                 f"method={method!r} cannot describe flow that may circle on unmetered edges, so the draws "
-                "of method='cuts' are kept. Use method='nuts' as a check.",
+                "of method='cuts' are kept. Use method='auto'.",
                 UserWarning,
             )
             break

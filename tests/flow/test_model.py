@@ -1,6 +1,5 @@
 """The default sampler against the engine, on the one model that they share."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +7,6 @@ import pytest
 
 from benchmarks.flow.simulation import standardised
 from gbalign import MaxFlowCapacityEstimator, engine
-from gbalign.exceptions import ConvergenceWarning
 from gbalign.flow import limit as limit_module
 from gbalign.flow import posterior
 from gbalign.flow.model import Problem, model, start_in
@@ -84,18 +82,13 @@ def test_the_default_draws_follow_a_new_prior(monkeypatch):
     assert float(tree["posterior"]["capacity"][..., 0].mean()) == pytest.approx(10.3, abs=0.07)
 
 
-def test_nuts_in_the_limit_agrees_too_and_the_approximations_decline(nuts):
+def test_the_approximations_decline_hidden_cycles():
     fitted = quick(HIDDEN, "s", "t", design_error=0.25).fit({"c->t": noisy([4.0], 0.5, 6)[:, 0]})
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        # The bounds of the unmetered flows are walls, at which some transitions diverge.
-        tree = fitted.sample_posterior(1000, n_chains=1, method="nuts")
-    assert tree["sample_stats"]["redrawn"].mean() > 0.95
-    assert_agree(in_the_cut(tree), nuts)
     with pytest.warns(UserWarning, match="cannot describe flow that may circle"):
         assert not fitted.sample_posterior(n_chains=1, method="laplace")["sample_stats"]["redrawn"].any()
 
 
-@pytest.mark.parametrize(("method", "tolerance"), [("laplace", 0.4), ("variational", 0.3)])
+@pytest.mark.parametrize(("method", "tolerance"), [("nuts", 0.2), ("laplace", 0.4), ("variational", 0.3)])
 def test_the_engines_methods_agree_with_the_chains(method, tolerance):
     table = [(0, 1, 4.0), (1, 2, 1.0), (2, 1, 1.0), (1, 3, 2.0), (2, 3, 3.0), (0, 2, 1.0), (3, 4, 9.0)]
     fitted = quick(table, 0, 4, design_error=0.2).fit(noisy([3, 1, 0, 2, 2, 1, 4], 0.5, 20))
