@@ -29,9 +29,9 @@ def read_pts(file: TextFile, n_dims: int | None) -> list[Record]:
     points = parse_points(file, [(line, row[n:]) for n, (line, row) in zip(words, rows, strict=True)], 3)
     record = Record(file, start, points, names=names)
     parts = [match[1] if (match := _PART.fullmatch(name.upper())) else "" for name in names]
-    for part, points in groupby(range(count), parts.__getitem__):
+    for part, run in groupby(range(count), parts.__getitem__):
         if part.startswith("C"):
-            record.paths.append(list(points))
+            record.paths.append(list(run))
         elif part:
-            record.surfaces += points
+            record.surfaces += run
     return [record]
