@@ -23,7 +23,7 @@ from benchmarks.harness import data_folder, print_table
 from gbalign.exceptions import ConvergenceWarning, DataWarning
 
 HELD_OUT = ("asap_cite_stim", "cellbench", "onek1k_40_donors", "worm_embryo")
-MOST_CELLS, MOST_BATCHES, MOST_REMOVALS = 6000, 5, 7
+MOST_CELLS, MOST_BATCHES, MOST_REMOVALS = 6000, 4, 4
 
 
 class Study(NamedTuple):
@@ -113,7 +113,7 @@ def novelty(study: Study, removals: int = MOST_REMOVALS) -> dict[str, float]:
 
 def projected(study: Study) -> dict[str, float]:
     """Novelty where the reference has a PCA of its own cells, and the query's genes are projected on it."""
-    return {} if study.expression is None else novelty(study._replace(cells=study.expression), 3)
+    return {} if study.expression is None else novelty(study._replace(cells=study.expression), 2)
 
 
 def classifier(study: Study) -> dict[str, float]:
