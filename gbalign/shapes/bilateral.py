@@ -177,7 +177,13 @@ def _anova(rows: np.ndarray, layout: _Layout, n_permutations: int, rng: np.rando
             )
 
     def sides_paired_anew() -> np.ndarray:
-        return layout.between(np.stack([means[:, 0], means[rng.permutation(n), 1]], axis=1))
+        partner = order = rng.permutation(n)
+        if layout.mirror_copies:
+            # Cells must stay mirror images of each other, or the shuffled F would vary too little.
+            first, second = order[: n - 1 : 2], order[1::2]
+            partner = np.arange(n)
+            partner[first], partner[second] = second, first
+        return layout.between(np.stack([means[:, 0], means[partner, 1]], axis=1))
 
     def sides_exchanged() -> np.ndarray:
         return layout.between(np.where(rng.random((n, 1, 1)) < 0.5, means, means[:, ::-1]))
