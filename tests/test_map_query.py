@@ -1,10 +1,14 @@
 """`pp.map_query`, and the command that does the same."""
 
+import sys
+from types import SimpleNamespace
+
 import anndata
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.decomposition import PCA
 from sklearn.exceptions import NotFittedError
 from sklearn.neighbors import KNeighborsClassifier
 
@@ -89,6 +93,20 @@ def test_what_is_no_reference_is_refused(split, tmp_path):
     assert not query.obsm
 
 
+def test_a_umap_that_the_command_computes_is_saved_with_the_model(split, tmp_path, monkeypatch):
+    # UMAP itself compiles for a minute.
+    monkeypatch.setitem(sys.modules, "umap", SimpleNamespace(UMAP=lambda **_: PCA(2)))
+    monkeypatch.chdir(tmp_path)
+    reference, query = split
+    reference.write_h5ad("in.h5ad")
+    assert main(["integrate", "in.h5ad", "-o", "out.h5ad", "--umap", "--save-model", "model"]) == 0
+    atlas = anndata.read_h5ad("out.h5ad")
+    assert_array_equal(atlas.obsm["X_umap_before_integration"], reference.obsm["X_umap"])
+    gbalign.pp.map_query(query, "model")
+    vote = KNeighborsClassifier().fit(atlas.obsm["X_umap"], atlas.obs["cell_type"])
+    assert vote.score(query.obsm["X_umap"], query.obs["cell_type"]) > 0.95
+
+
 def test_the_commands_take_a_reference_to_an_annotated_query(split, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for name, cells in zip(("reference", "query"), split, strict=True):
@@ -106,5 +124,6 @@ def test_the_commands_take_a_reference_to_an_annotated_query(split, tmp_path, mo
         == split[1].obs["cell_type"].tolist()
     )
     assert_allclose(table.filter(regex=r"gbalign_\d"), mapped.obsm["X_gbalign"], rtol=1e-6)
+    assert_array_equal(island(mapped.obsm["X_umap"]), split[1].obs["cell_type"])
     assert "unlike the reference's" in capsys.readouterr().out
     assert main(["map", "query.h5ad", "--model", "atlas.gbalign", "-o", "atlas.gbalign"]) == 1

@@ -54,12 +54,12 @@ def test_a_backed_file_is_integrated_without_being_written(counts, tmp_path):
 @pytest.mark.parametrize("kind", ["h5ad", "zarr"])
 def test_the_result_can_be_written_whatever_the_batches_are_called(cells, tmp_path, kind):
     cells.obs["batch"] = cells.obs["batch"].cat.rename_categories(["a/b", "é", "=1"])
-    cells.obs["run"] = 7
+    cells.obs["run"] = np.where(cells.obs["batch"] == "=1", 8, 7)
     gbalign.pp.integrate(cells, ("batch", "run"), reference=("é", 7), random_state=np.random.default_rng(0))
     getattr(cells, f"write_{kind}")(path := tmp_path / f"cells.{kind}")
     stored = getattr(anndata, f"read_{kind}")(path)
     assert_array_equal(stored.obsm["X_gbalign"], cells.obsm["X_gbalign"])
-    assert stored.uns["gbalign"]["summary"].index.tolist() == ["a/b | 7", "é | 7", "=1 | 7"]
+    assert stored.uns["gbalign"]["summary"].index.tolist() == ["a/b | 7", "é | 7", "=1 | 8"]
     assert list(stored.uns["gbalign"]["params"]["batch_key"]) == ["batch", "run"]
 
 

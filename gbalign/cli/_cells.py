@@ -28,6 +28,9 @@ _PASSED = (
     "layer",
     "gene_key",
     "label_key",
+    "condition_key",
+    "covariate_keys",
+    "strength",
     "matching",
     "point_estimate",
     "bridge_strength",
@@ -40,6 +43,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the options of ``gbalign integrate``."""
     add_files(parser)
     add = parser.add_argument
+    add("--effects", type=Path, metavar="TABLE", help="also write the condition's effects, as .csv or .tsv")
+    add("--umap", action="store_true", help="also compute a UMAP of the result, which a saved model keeps")
     add("--report", type=Path, metavar="FILE", help="also write an HTML report, which needs no network")
     add("--save-model", type=Path, metavar="FILE", help="also save the model, for `gbalign map`")
     add(
@@ -59,8 +64,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--label-key", metavar="COLUMN", help="obs column of cell types, which a saved model gives to queries"
     )
+    add(
+        "--condition-key",
+        metavar="COLUMN",
+        help="obs column whose effect is biology: it is measured, and kept",
+    )
+    add(
+        "--covariate-key",
+        "--covariate-keys",
+        dest="covariate_keys",
+        action="append",
+        metavar="COLUMN",
+        help="numeric obs column whose effect is removed; may be repeated",
+    )
+    add(
+        "--groupby",
+        metavar="COLUMN",
+        help="obs column of groups for the condition's effect (default: the labels)",
+    )
 
     add = parser.add_argument_group("alignment").add_argument
+    add("--strength", type=float, help="0 corrects nothing, and more than 1 mixes harder (default: 1)")
     add(
         "--matching",
         choices=["clusters", "labels", "paired"],
@@ -106,30 +130,52 @@ def run(arguments: argparse.Namespace) -> None:
 def _integrate(arguments: argparse.Namespace, warnings: list[str]) -> None:
     from gbalign._messages import warn
     from gbalign.exceptions import DataWarning
+    from gbalign.io._spreadsheet import write_table
+    from gbalign.io.cells.writing import table_separator
     from gbalign.pp._integrate import fit_results
     from gbalign.pp._results import Keys
 
-    extras = [arguments.save_model, arguments.plot, arguments.report]
+    extras = [arguments.save_model, arguments.plot, arguments.report, arguments.effects]
     inputs = check_files(arguments, extras)
     check_picture_name(arguments.plot)
     model, keys = _estimator(arguments), Keys(*(getattr(arguments, name) for name in Keys._fields))
     keys.check(model)
+    if arguments.effects and not (model.condition_key and (arguments.groupby or model.label_key)):
+        raise ValueError("--effects needs --condition-key, and groups from --label-key or --groupby.")
     batch_keys = arguments.batch_key or ["batch"]
-    study = Study.read(inputs, arguments, batch_keys, text_columns=[model.label_key], use_rep=model.use_rep)
-    results = fit_results(model.set_params(use_rep=study.use_rep), study.adata, keys)
-    summary = results["uns"]["gbalign"]["summary"]
-    if len(summary) == 1 and not arguments.save_model:
+    study = Study.read(
+        inputs,
+        arguments,
+        batch_keys,
+        text_columns=[model.label_key, model.condition_key, arguments.groupby],
+        number_columns=model.covariate_keys or (),
+        use_rep=model.use_rep,
+    )
+    results = fit_results(model.set_params(use_rep=study.use_rep), study.adata, keys, arguments.groupby)
+    record = results["uns"]["gbalign"]
+    if arguments.effects and "condition_effect" not in record:
+        raise ValueError(f"There are no effects to write to {arguments.effects}. Leave out --effects.")
+    if arguments.umap:
+        _add_umap(model, study, results, arguments.key_added)
+    if len(record["summary"]) == 1 and not (arguments.save_model or model.covariate_keys):
         warn("All cells are in one batch, so nothing was corrected. Give each sample.", DataWarning)
     # Drawn first, so that a picture that cannot be made leaves the output as it was.
     figure = arguments.plot and _draw(model, study, results, arguments)
     if arguments.save_model:
         model.save(arguments.save_model)
-    print(summary.round(3).to_string())
+    for name in ("summary", "variance_explained", "condition_effect"):
+        if name in record and (name != "variance_explained" or len(record[name]) > 1):
+            print(f"\n{name.replace('_', ' ').capitalize()}\n{record[name].round(3).to_string()}\n")
     study.write(arguments.output, results, model)
     if figure:
         save_figure(figure, arguments.plot)
+    if arguments.effects:
+        separator = table_separator(arguments.effects) or ","
+        write_table(arguments.effects, record["condition_effect"].reset_index(), separator=separator)
     if arguments.report:
-        _report(model, arguments.report, warnings)
+        # The fit's own warnings, and those about the files.
+        model._warnings = warnings
+        model.report(arguments.report)
     for path in filter(None, extras):
         print(f"Wrote {path}")
 
@@ -145,14 +191,19 @@ def _estimator(arguments: argparse.Namespace) -> "GradientBridgedProcrustes":
     )
 
 
-def _report(model: Any, path: Path, warnings: list[str]) -> None:
-    """The model's report, with the warnings about the files as well as its own."""
-    from gbalign.cells.report import write_report
+def _add_umap(model: Any, study: Study, results: "Results", key: str) -> None:
+    """A UMAP with scanpy's settings, whose own functions take other arguments in each release."""
+    from anndata import AnnData
+    from umap import UMAP
 
-    embedding, batches, labels = (
-        getattr(model._training[0], name) for name in ("embedding", "batches", "labels")
-    )
-    write_report(model, path, embedding=embedding, batches=batches, labels=labels, warnings=warnings)
+    from gbalign.cells.layout import Layout
+
+    aligned = results["obsm"][key]
+    positions = UMAP(min_dist=0.5, random_state=model.random_state, n_jobs=1).fit_transform(aligned)
+    if "X_umap" in study.adata.obsm and "X_umap_before_integration" not in study.adata.obsm:
+        results["obsm"]["X_umap_before_integration"] = study.adata.obsm["X_umap"]
+    results["obsm"]["X_umap"] = positions
+    model._layout = Layout.of(AnnData(obsm={"X_umap": positions}), aligned.__getitem__)
 
 
 def _draw(model: Any, study: Study, results: "Results", arguments: argparse.Namespace) -> Any:

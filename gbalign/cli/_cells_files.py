@@ -63,6 +63,11 @@ def add_results(parser: argparse.ArgumentParser) -> Callable[..., Any]:
         "--key-added", default="X_gbalign", metavar="KEY", help="obsm key for the result (default: X_gbalign)"
     )
     add("--uncertainty-added", metavar="COLUMN", help="also write each cell's uncertainty to this obs column")
+    add(
+        "--match-probability-added",
+        metavar="COLUMN",
+        help="also write the probability that a cell's population is in another batch too",
+    )
     add("--layer-added", metavar="LAYER", help="also write corrected expression to this layer")
     return add
 
@@ -89,7 +94,7 @@ def told_once() -> Iterator[list[str]]:
 
 def _as_options(message: object) -> str:
     text = re.sub(r"(?<=\s)(encoding|decimal)=", r"--\1=", str(message))
-    return re.sub(r"(?<=[Ss]et )(batch|label|gene)_key\b", r"--\1-key", text)
+    return re.sub(r"(?<=[Ss]et )(batch|label|gene|condition)_key\b", r"--\1-key", text)
 
 
 def check_files(

@@ -61,7 +61,15 @@ def _map(arguments: argparse.Namespace) -> None:
     model.set_params(n_jobs=arguments.n_jobs)
     keys = Keys(*(getattr(arguments, name) for name in Keys._fields))
     batch_keys = arguments.batch_key or np.atleast_1d(model.batch_key).tolist()
-    study = Study.read(inputs, arguments, batch_keys, text_columns=[model.label_key], use_rep=model.use_rep)
+    covariates = [] if model.covariate_keys is None else np.atleast_1d(model.covariate_keys).tolist()
+    study = Study.read(
+        inputs,
+        arguments,
+        batch_keys,
+        text_columns=[model.label_key, model.condition_key],
+        number_columns=covariates,
+        use_rep=model.use_rep,
+    )
     batch_key = arguments.batch_key and one_or_several(arguments.batch_key)
     results = map_results(model, study.adata, keys, batch_key, arguments.layer, arguments.obs_prefix)
     annotation = pd.DataFrame(results["obs"]).rename(

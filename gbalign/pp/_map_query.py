@@ -33,6 +33,7 @@ def map_query(
     obs_prefix: str = "gbalign_",
     uncertainty_added: str | None = None,
     layer_added: str | None = None,
+    match_probability_added: str | None = None,
     copy: bool = False,
 ) -> "AnnData | None":
     """Align a query to a reference, and give it the reference's cell types and UMAP.
@@ -55,7 +56,7 @@ def map_query(
         The ``obsm`` key for the aligned embedding.
     obs_prefix : str, default="gbalign\\_"
         What the names of the ``obs`` columns ``label``, ``probability`` and ``novelty`` start with.
-    uncertainty_added, layer_added, copy
+    uncertainty_added, layer_added, match_probability_added, copy
         As in :func:`integrate`.
 
     Returns
@@ -78,7 +79,7 @@ def map_query(
     """
     check_cells(query, "query", copy=copy)
     model = reference_model(model)
-    keys = Keys(key_added, uncertainty_added, layer_added)
+    keys = Keys(key_added, uncertainty_added, layer_added, match_probability_added)
     layout = None if umap_from is None else _layout_of(umap_from, model)
     return store(query, map_results(model, query, keys, batch_key, layer, obs_prefix, layout), copy=copy)
 
@@ -116,7 +117,7 @@ def map_results(
     if model._trained_annotator() is not None:
         for name, column in model.annotate(cells, batch=batch).items():
             results["obs"][f"{obs_prefix}{name}"] = column.values
-    if layout := layout or getattr(model, "_layout", None):
+    if layout := layout or model._layout:
         placed = layout.place(results["obsm"][keys.key_added])
         if (
             UMAP in query.obsm

@@ -22,6 +22,7 @@ class Keys(NamedTuple):
     key_added: str = "X_gbalign"
     uncertainty_added: str | None = None
     layer_added: str | None = None
+    match_probability_added: str | None = None
 
     def given(self) -> dict[str, str]:
         """The keys that are in use, by option."""
@@ -31,12 +32,14 @@ class Keys(NamedTuple):
         """Refuse names that no file can hold, or that would replace what the model reads."""
         for option, key in ({"key_added": self.key_added} | self.given()).items():
             check_key(option, key)
-        read = columns_read(model)
-        for option in ("uncertainty_added",):
-            if (key := getattr(self, option)) in read:
+        taken = columns_read(model)
+        for option in ("uncertainty_added", "match_probability_added"):
+            if (key := getattr(self, option)) in taken:
                 raise ValueError(
-                    f"{option}={key!r} would replace the batches or labels. Choose another name."
+                    f"{option}={key!r} would replace the batches, or another column in use. Choose "
+                    "another name."
                 )
+            taken += [key] if key else []
 
     def results(
         self, model: GradientBridgedProcrustes, adata: "AnnData", *, fitted: bool, batch: Any = None
@@ -47,6 +50,8 @@ class Keys(NamedTuple):
         results: Results = {"obs": {}, "obsm": {self.key_added: as_array(aligned)}, "layers": {}, "uns": {}}
         if self.uncertainty_added is not None:
             results["obs"][self.uncertainty_added] = model.uncertainty(cells, batch=batch)
+        if self.match_probability_added is not None:
+            results["obs"][self.match_probability_added] = model.match_probability(cells, batch=batch)
         if self.layer_added is not None:
             results["layers"][self.layer_added] = model.corrected_expression(adata, batch=batch)
         return results
@@ -59,7 +64,7 @@ def as_array(aligned: Any) -> Any:
 
 def columns_read(model: GradientBridgedProcrustes) -> list[str]:
     """The ``obs`` columns that the model's options name."""
-    options = (model.batch_key, model.label_key)
+    options = (model.batch_key, model.label_key, model.condition_key, model.covariate_keys)
     return [key for option in options if option is not None for key in np.atleast_1d(option).tolist()]
 
 

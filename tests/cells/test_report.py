@@ -12,8 +12,6 @@ from matplotlib.colors import to_rgb
 from matplotlib.image import imread
 
 from gbalign import GradientBridgedProcrustes, datasets, metrics
-from gbalign.cells.inputs.checks import as_batches, as_labels
-from gbalign.cells.report import write_report
 
 AWKWARD = ["<script>alert(1)</script>", '"><img src=x onerror=alert(1)>', "{{ 7 * 7 }} é&amp; </style>"]
 
@@ -40,11 +38,8 @@ class Page(HTMLParser):
 
 
 def report(path, cells, batch, labels=None):
-    model = GradientBridgedProcrustes().fit(cells, batch=batch)
-    labels = None if labels is None else as_labels(labels, len(cells))
-    write_report(
-        model, path, embedding=cells, batches=as_batches(batch, len(cells)), labels=labels, warnings=[]
-    )
+    model = GradientBridgedProcrustes().fit(cells, labels, batch=batch)
+    model.report(path)
     return model, Page(path.read_text("utf-8"))
 
 
@@ -105,3 +100,12 @@ def test_lazy_cells_without_labels_are_clustered(tmp_path):
     rows = page.rows("uncertainty")
     assert sum(int(row[0]) for name, row in rows.items() if re.fullmatch(r"Cluster \d+", name)) == 300
     assert "Cell-type purity" not in page.rows("scores")
+
+
+def test_a_population_of_one_batch_is_listed(tmp_path):
+    cells = datasets.simulated_cells(360, n_types=4, n_dims=2)
+    batch, types = (cells.obs[key].to_numpy(str).astype(object) for key in ("batch", "cell_type"))
+    own = np.flatnonzero(batch == "batch 1")[:30]
+    cells.obsm["X_pca"][own], types[own] = np.random.default_rng(0).normal(60, 1, (30, 2)), "tumour"
+    _, page = report(tmp_path / "r.html", cells.obsm["X_pca"], batch, types)
+    assert page.rows("lone")["tumour *"] == ["batch 1", "30", "30"]

@@ -43,7 +43,8 @@ def test_the_output_is_the_input_with_the_results(counts, capsys):
 
 
 def test_options_reach_the_estimator(cells):
-    cells.obs["run"], cells.obs["site"] = cells.obs["batch"].cat.codes, 5
+    cells.obs["run"] = cells.obs["batch"].cat.codes
+    cells.obs["site"] = 5 + cells.obs["run"] // 2
     cells.write_h5ad("in.h5ad")
     arguments = (
         "--batch-key run --batch-key site --reference 1 --reference 5 --use-rep X_true --label-key cell_type "

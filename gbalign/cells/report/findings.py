@@ -31,7 +31,6 @@ class Findings(NamedTuple):
         after = model.transform()
         after = after.to_numpy() if isinstance(after, pd.DataFrame) else after
         types = labels if labels is not None and labels.names else None
-        matched = model.match_probability() if hasattr(model, "match_probability") else np.ones(len(after))
         return cls(
             embedding,
             after,
@@ -39,7 +38,7 @@ class Findings(NamedTuple):
             _categorical(_clusters(after) if types is None else types),
             types is not None,
             np.asarray(model.uncertainty()),
-            np.asarray(matched),
+            np.asarray(model.match_probability()),
         )
 
     def at(self, rows: np.ndarray) -> "Findings":
@@ -107,8 +106,6 @@ def uncertainty_by(findings: Findings, column: str) -> pd.DataFrame:
 
 def condition_effects(model: Any, findings: Findings) -> pd.DataFrame | str | None:
     """The effect of the condition on each population, or why there is none. None without a condition."""
-    if not hasattr(model, "condition_effect"):
-        return None
     try:
         effects = model.condition_effect(findings.population)
     except ValueError as error:

@@ -58,7 +58,7 @@ def write_report(
         lone=findings.lone_populations(found),
         smallest_population=findings.SMALLEST_POPULATION,
         effects=findings.condition_effects(model, found),
-        variance=getattr(model, "variance_explained_", pd.Series(dtype=float)),
+        variance=model.variance_explained_,
         options={name: repr(value) for name, value in model.get_params().items()},
         versions={"gbalign": __version__, "Python": platform.python_version()}
         | {name: version(name) for name in _LIBRARIES},
