@@ -169,7 +169,8 @@ def sample(
             straighten=straighten,
             impute=impute,
         )
-        target, strength = None, bridge_strength
+        target: Target | None = None
+        strength = bridge_strength
         if is_auto(bridge_strength):
             target, starts = prepared(bridge_strength="auto")
             target, starts[0] = settle(target, starts[0], tighten=True, move=not isinstance(start, list))

@@ -19,7 +19,7 @@ from gbalign.engine._trees import Tree
 _BLOCK = 250  # transitions in each call of compiled code
 _MOST_PROPOSALS = 50  # in one transition, after which it stays where it is
 _WINDOWS = (0.1, 0.1, 0.2, 0.3, 0.3)  # shares of warm-up, after each of which the reference is fitted again
-_SHORTEST_WINDOW = 20
+_SHORTEST_WINDOW = 400  # transitions of all chains together. A reference fitted to fewer collapses.
 _LEAST_FREEDOM = 4
 _MOST_THINNING = 25
 _SIGNIFICANT = 2.5  # standard errors. Fitting the noise in size² moments would spoil a good reference.
@@ -46,7 +46,7 @@ def warm_up(
     chains = Chains(starts, frame._replace(factor=factor), n_heavy, 1)
     # A transition costs a few evaluations, where one of NUTS costs several times as many.
     for share in _WINDOWS if n_warmup else ():
-        length = max(int(2 * share * n_warmup), _SHORTEST_WINDOW)
+        length = max(int(2 * share * n_warmup), -(-_SHORTEST_WINDOW // len(starts)))
         positions = run_slice(target, chains._replace(thinning=1), length, rng)[0]
         frame, efficiency = _refit(chains.frame, positions[:, length // 5 :])
         chains = Chains(positions[:, -1], frame, n_heavy, int(min(np.ceil(0.5 / efficiency), _MOST_THINNING)))
