@@ -15,13 +15,11 @@ import numpy as np
 import pandas as pd
 import scanpy as sc
 from scipy import sparse
-from sklearn.neighbors import KNeighborsClassifier
 
 import gbalign
 from benchmarks.cells.peers import harmony, subsample
 from benchmarks.cells.speed import simulate
 from benchmarks.harness import data_folder, print_table
-from gbalign.cells.layout import Layout
 from gbalign.metrics import batch_mixing, label_purity
 
 N_GENES, N_BATCHES, N_TYPES, DEPTH = 12_000, 10, 15, 1500
@@ -172,23 +170,6 @@ def mapping() -> None:
     print_table(table.round(3).reset_index().to_dict("records"))
 
 
-def umap() -> None:
-    """How often a placed cell's ten nearest reference cells on the UMAP vote for its type."""
-    from umap import UMAP
-
-    rows = []
-    for name, reference, query in splits():
-        atlas, mapped, *_ = by_gbalign(reference, query)
-        fitted = UMAP(min_dist=0.5, random_state=0).fit(atlas)
-        layout = Layout.of(anndata.AnnData(obsm={"X_umap": fitted.embedding_}), atlas.__getitem__)
-        vote = KNeighborsClassifier(10).fit(fitted.embedding_, reference.obs["cell_type"])
-        placements = {"gbalign": layout.place(mapped), "UMAP.transform": fitted.transform(mapped)}
-        rows.append(
-            {"data": name} | {key: vote.score(at, query.obs["cell_type"]) for key, at in placements.items()}
-        )
-    print_table(rows)
-
-
 def report() -> None:
     """The size and the cost of the report on a million simulated cells."""
     cells, batch, types = simulate(1_000_000, 200)
@@ -200,7 +181,7 @@ def report() -> None:
         print_table([{"MB": path.stat().st_size / 1e6, "CPU seconds to fit": fitting, "to report": writing}])
 
 
-PARTS = {"counts": counts, "mapping": mapping, "umap": umap, "report": report}
+PARTS = {"counts": counts, "mapping": mapping, "report": report}
 
 
 def main() -> None:
