@@ -10,6 +10,7 @@ from contextlib import contextmanager, suppress
 from importlib import import_module
 from typing import Any
 
+from gbalign._legacy.flags import spelled_out
 from gbalign._version import __version__
 from gbalign.io._atomic import cleaning_up_on_stop
 
@@ -29,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         command.add_arguments(subparser)
         subparser.set_defaults(run=command.run)
     with _any_text_printable():
-        return _run(parser.parse_args(argv))
+        return _run(parser.parse_args(spelled_out(sys.argv[1:] if argv is None else argv)))
 
 
 def _run(arguments: argparse.Namespace) -> int:
