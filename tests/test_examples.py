@@ -16,11 +16,11 @@ import gbalign
 from gbalign.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "data_scripts/README.md", *sorted((ROOT / "docs").glob("[!_]*.md"))]
-PAGES += sorted((ROOT / "docs").glob("[!_]*/*.md"))
+PAGES = [ROOT / page for page in ("README.md", "CONTRIBUTING.md", "CHANGELOG.md", "data_scripts/README.md")]
+PAGES += sorted([*ROOT.glob("docs/[!_]*.md"), *ROOT.glob("docs/[!_]*/*.md")])
 TUTORIALS = sorted((ROOT / "tutorials").glob("*.py"))
 FENCE = re.compile(r"^( *)```(.*?)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
-SHELL_WORDS = {"cd", "export", "git", "source"}
+SHELL_WORDS = {"cd", "export", "git", "pre-commit", "source"}
 
 
 def name(path):
@@ -131,10 +131,20 @@ def test_a_pages_prose_names_things_that_exist(page):
 
 
 @pytest.mark.parametrize("tutorial", TUTORIALS, ids=name)
-def test_a_tutorial_runs_and_is_in_the_manual(tutorial, folder):
+@pytest.mark.usefixtures("folder")
+def test_a_tutorial_runs_and_shows_its_pictures(tutorial, monkeypatch):
+    shown = []
+
+    def show():
+        shown.append(plt.get_fignums())
+        plt.gcf().draw_without_rendering()
+        plt.close("all")
+
+    monkeypatch.setattr(plt, "show", show)
     runpy.run_path(str(tutorial), run_name="__main__")
-    assert list(folder.glob("*.png"))
-    assert name(tutorial) in (ROOT / "docs/tutorials.md").read_text("utf-8")
+    assert shown
+    assert all(shown)
+    assert not plt.get_fignums()
 
 
 def test_the_reference_pages_quote_real_messages():

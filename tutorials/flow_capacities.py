@@ -54,13 +54,14 @@ ax.plot(model.load_, ".", label="estimated")
 ax.plot(load, label="true")
 ax.set(xlabel="hour", ylabel="load")
 ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+plt.show()
 
 # %%
 # Draw the network and the intervals.
 figure, (left, right) = plt.subplots(1, 2, figsize=(13, 4.5), layout="constrained")
 gbalign.pl.network(model, ax=left)
 gbalign.pl.network(model, kind="intervals", ax=right)
-figure.savefig("flow_capacities.png")
+plt.show()
 
 # %%
 # Clean the readings: each row now obeys conservation, and the unmetered pipes are filled in.

@@ -71,4 +71,4 @@ gbalign.pl.embedding(ad.concat([reference, query]), "batch", title="reference an
 gbalign.pl.embedding(query, "gbalign_label", title="the query's labels", ax=axes[1])
 novelty = pd.DataFrame({"type": truth.astype(str), "novelty": query.obs["gbalign_novelty"]})
 novelty.groupby("type")["novelty"].mean().sort_values().plot.barh(ax=axes[2], title="mean novelty", ylabel="")
-figure.savefig("reference_mapping.png", dpi=120)
+plt.show()

@@ -55,6 +55,7 @@ model = gbalign.ShapeAligner().fit(specimens)
 checks = gbalign.shapes.outliers(model)
 print(checks[checks["outlier"]])
 gbalign.pl.outliers(model)
+plt.show()
 
 # %%
 # One head lies far from the rest, and ``swap`` names the two landmarks at fault. In a real study, look at
@@ -67,6 +68,7 @@ head[[first, second]] = head[[second, first]]
 model = gbalign.ShapeAligner().fit(specimens)
 groups = specimens.metadata[["species", "site"]]
 gbalign.pl.shapes(model, groups=groups, links=links, names=range(12))
+plt.show()
 
 # %%
 # How do the heads vary?
@@ -77,7 +79,7 @@ figure, axes = plt.subplot_mosaic("AB;AC", figsize=(11, 5), layout="constrained"
 gbalign.pl.morphospace(model, groups, ax=axes["A"])
 gbalign.pl.deformation_grid(model, "-PC1", links=links, ax=axes["B"])
 gbalign.pl.deformation_grid(model, "PC1", links=links, ax=axes["C"])
-figure.savefig("morphospace.png", dpi=120)
+plt.show()
 
 # %%
 # What explains it?
@@ -86,6 +88,7 @@ figure.savefig("morphospace.png", dpi=120)
 # our question. ``effect`` is how far a term moves a head, as a Procrustes distance with a 90% interval.
 print(gbalign.shapes.anova(model, "log(centroid_size) + species * site", specimens).round(4).to_string())
 gbalign.pl.allometry(model, groups)
+plt.show()
 
 # %%
 # Which groups differ, and where?
@@ -100,7 +103,7 @@ figure, (top, bottom) = plt.subplots(2, figsize=(7, 6.5), layout="constrained")
 sympatric = ("Jord:Symp", "Teyah:Symp")
 gbalign.pl.deformation_grid(model, groups=groups, pair=sympatric, links=links, ax=top)
 gbalign.pl.shape_difference(model, groups, sympatric, links=links, ax=bottom)
-figure.savefig("sympatry.png", dpi=120)
+plt.show()
 
 # %%
 # The same from the command line
