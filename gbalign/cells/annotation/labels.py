@@ -14,7 +14,7 @@ from gbalign.cells.inputs.checks import rows_by_code
 _N_CENTRES, _CELLS_PER_CENTRE = 100, 10
 _INVERSE_PENALTIES = (3.0, 30.0, 300.0)  # scikit-learn's C, for cells of total variance 1
 _MAX_ITER = 100
-_SLIP = 1e-3  # the chance of a wrong label in the reference, which bounds one cell's say in the calibration
+_SLIP = 1e-3  # the chance of a wrong label in the reference, which bounds one cell's weight in calibration
 _SHARPNESS_PRIOR = 2.0  # the precision of a normal prior on its logarithm, for when no cell is misclassified
 
 
@@ -72,7 +72,9 @@ class _Training(NamedTuple):
         slopes, intercept = np.zeros((self.features.shape[1], n_types)), np.full(n_types, -np.inf)
         intercept[seen if len(seen) else slice(None)] = 0
         if len(seen) > 1:
-            model = LogisticRegression(C=penalty, max_iter=_MAX_ITER)
+            model = LogisticRegression(max_iter=_MAX_ITER)
+            # scikit-learn 1.10 deprecates C for its inverse.
+            model.set_params(**{"alpha": 1 / penalty} if "alpha" in model.get_params() else {"C": penalty})
             model.fit(self.features[rows], self.types[rows], self.weights[rows].astype(np.float32))
             # Of two classes, scikit-learn gives only the second's.
             fitted = seen[-len(model.coef_) :]
