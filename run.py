@@ -56,7 +56,7 @@ def install(extras: "list[str]") -> None:
     target = f".[{','.join(extras)}]" if extras else "."
     # Python compiles the few modules that are imported, and pip would compile them all.
     if subprocess.call([PYTHON, "-m", "pip", "install", "--no-compile", "-q", "-e", target], cwd=ROOT):
-        sys.exit("The install failed: pip's reason is above. Mend that, and run the same command again.")
+        sys.exit("The install failed: pip's reason is above. Fix that, and run the same command again.")
     kept = stamp[1:] if stamp[:1] == [state] else []
     STAMP.write_text(" ".join([state, *sorted({*kept, *extras})]))
 

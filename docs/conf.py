@@ -41,7 +41,7 @@ sphinx_gallery_conf = {
     "filename_pattern": r"\.py$",
     "capture_repr": (),
     "download_all_examples": False,
-    "remove_config_comments": True,
+    "backreferences_dir": "_build/backreferences",
     "write_computation_times": False,
 }
 warnings.simplefilter("error", gbalign.exceptions.DataWarning)

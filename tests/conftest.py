@@ -13,13 +13,23 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("gbalign", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("gbalign")
 
+_NO_DATA = "needs the real data sets"
+
+
+def pytest_terminal_summary(terminalreporter):
+    if count := sum(_NO_DATA in str(test.longrepr) for test in terminalreporter.stats.get("skipped", [])):
+        terminalreporter.section(f"{count} skipped without the real data sets")
+        terminalreporter.line("To get them, set GBALIGN_DATA to a folder, activate .venv, and run:")
+        terminalreporter.line("    python -m data_scripts")
+        terminalreporter.line("data_scripts/README.md lists their sources and licences.")
+
 
 @pytest.fixture(scope="session")
 def real_data():
     """The folder of real data sets, which are other people's and so not in the repository."""
     folder = os.environ.get("GBALIGN_DATA")
     if not folder or not Path(folder).is_dir():
-        pytest.skip("needs the real data sets: build them with data_scripts/ and set GBALIGN_DATA")
+        pytest.skip(_NO_DATA)
     return Path(folder)
 
 

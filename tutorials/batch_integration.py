@@ -15,6 +15,7 @@ of the batches have only three of the lines. Otherwise they are blood cells with
 import os
 from pathlib import Path
 
+import anndata as ad
 import matplotlib.pyplot as plt
 import numpy as np
 import scanpy as sc
@@ -22,7 +23,7 @@ import scanpy as sc
 import gbalign
 
 source = Path(os.environ.get("GBALIGN_DATA", ""), "cells", "cellbench.h5ad")
-adata = sc.read_h5ad(source) if source.is_file() else gbalign.datasets.pbmc_with_batch_effect()
+adata = ad.read_h5ad(source) if source.is_file() else gbalign.datasets.pbmc_with_batch_effect()
 
 # %%
 # Integrate
@@ -33,7 +34,8 @@ gbalign.pp.integrate(adata, "batch", uncertainty_added="uncertainty")
 print(adata.uns["gbalign"]["summary"].round(2))
 
 # %%
-# Go on in scanpy from the integrated embedding. The first UMAP is slow, because it compiles.
+# Go on in scanpy from the integrated embedding. The first UMAP is slow, because it compiles. scanpy 1.13
+# prefers ``use="obsm.X_gbalign"`` to ``use_rep``.
 figure, axes = plt.subplots(2, 2, figsize=(12, 8), layout="constrained")
 stages = {"before": "X_pca", "after": "X_gbalign"}
 for row, (stage, key) in zip(axes, stages.items(), strict=True):
@@ -68,6 +70,5 @@ purities = [gbalign.metrics.label_purity(draw, types) for draw in model.sample_a
 print("Cell-type purity, 90% interval:", np.quantile(purities, [0.05, 0.95]).round(2))
 
 # %%
-# Keep the cells with their results, and write a report that opens in any browser.
-adata.write_h5ad("integrated.h5ad")
+# Write a report of the integration, which opens in any browser.
 model.report("report.html")

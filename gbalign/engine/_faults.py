@@ -12,7 +12,7 @@ from gbalign.engine._newton import is_positive_definite
 from gbalign.engine._target import jit_for_few_calls
 from gbalign.engine._trees import Tree, flatten, named_leaves
 
-# In the order of cause and effect: the first that applies is the one to mend.
+# In the order of cause and effect: the first that applies is the one to fix.
 _FAULTS = {
     "inequalities": "The inequalities are not finite at the start. {advice}",
     "infeasible": "The constraints are infeasible: at the starting parameters, no latent value was found "

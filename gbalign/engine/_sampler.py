@@ -76,8 +76,9 @@ class Sampler:
 
     Parameters
     ----------
-    draw : callable (request, **sampler_options) -> Draws or None
-        Any Python function of a :class:`Request`. None declines, and leaves the work to the engine.
+    draw : callable (request) -> Draws or None
+        Any Python function of a :class:`Request`. It gets the ``sampler_options`` as keywords. None declines,
+        and leaves the work to the engine.
     name : str
         The ``method`` that selects it, and the result's ``attrs["method"]``. "laplace" or "variational"
         replaces the engine's approximation of that name.

@@ -42,7 +42,8 @@ def warm_up(
     target: Target, starts: np.ndarray, frame: Gaussian, n_heavy: int, n_warmup: int, rng: np.random.Generator
 ) -> Chains:
     """Move a chain from each row of `starts`, and fit the reference to them all."""
-    factor = np.diag(frame.factor) if frame.factor.ndim == 1 else np.linalg.qr(frame.factor.T, mode="r").T
+    factor = frame.factor
+    factor = np.diag(factor) if factor.ndim == 1 else np.transpose(np.linalg.qr(factor.T, mode="r"))
     chains = Chains(starts, frame._replace(factor=factor), n_heavy, 1)
     # A transition costs a few evaluations, where one of NUTS costs several times as many.
     for share in _WINDOWS if n_warmup else ():
