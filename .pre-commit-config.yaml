@@ -13,4 +13,4 @@ repos:
         entry: ruff format --force-exclude
         language: python
         additional_dependencies: *ruff
-        types: [python]
+        types_or: [python, markdown]

@@ -24,6 +24,7 @@ napoleon_google_docstring = False
 napoleon_use_ivar = True
 napoleon_use_param = False  # Types are prose here, and not names to link.
 napoleon_use_rtype = False
+strip_signature_backslash = True  # Keeps the underscore that ends a fitted attribute's name.
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
@@ -41,6 +42,7 @@ sphinx_gallery_conf = {
     "filename_pattern": r"\.py$",
     "capture_repr": (),
     "download_all_examples": False,
+    "remove_config_comments": True,
     "backreferences_dir": "_build/backreferences",
     "write_computation_times": False,
 }

@@ -66,8 +66,8 @@ plt.show()
 # To learn whether a result depends on the alignment, repeat the analysis on draws of the embedding. The
 # estimator gives those.
 model = gbalign.GradientBridgedProcrustes(batch_key="batch").fit(adata)
-purities = [gbalign.metrics.label_purity(draw, types) for draw in model.sample_aligned(n_draws=20)]
-print("Cell-type purity, 90% interval:", np.quantile(purities, [0.05, 0.95]).round(2))
+mixings = [gbalign.metrics.batch_mixing(draw, batch, types) for draw in model.sample_aligned(n_draws=20)]
+print("Batch mixing, 90% interval:", np.quantile(mixings, [0.05, 0.95]).round(2))
 
 # %%
 # Write a report of the integration, which opens in any browser.

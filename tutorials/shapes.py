@@ -23,6 +23,7 @@ import pandas as pd
 
 import gbalign
 
+# sphinx_gallery_thumbnail_number = 3
 source = Path(os.environ.get("GBALIGN_DATA", ""), "shapes", "plethodon.npz")
 if source.is_file():
     real = np.load(source)
