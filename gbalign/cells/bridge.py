@@ -14,8 +14,7 @@ import xarray as xr
 
 from gbalign import engine
 from gbalign._checks import check_sampling
-from gbalign.cells import constants
-from gbalign.cells.model import Effects, Posterior
+from gbalign.cells.model import Effects, Posterior, by_cluster
 from gbalign.cells.reference import Reference
 from gbalign.cells.uncertainty import draw_errors
 
@@ -218,7 +217,7 @@ def declare(reference: Reference) -> tuple[Data, tuple[dict[str, np.ndarray], np
         unit=reference.frame.unit,
     )
     # The misfit was measured on aligned cells, so it is carried back through the fitted maps.
-    misfit = solution.misfit / (1 - constants.HIDDEN)
+    misfit = by_cluster(by_cluster(solution.misfit, problem.axes) * solution.leverage, problem.axes.mT)
     misfit[:n] -= posterior.consensus(misfit[:, None])
     _, turn, scale, _ = _effects(np, mode, data)
     forward = _rotation(np, turn[:n], multiplier)[0] * np.exp(-scale[:n])

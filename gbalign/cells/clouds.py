@@ -100,7 +100,7 @@ def is_credible(own: Cloud, shift: np.ndarray, other: Cloud, radius2: float, usu
         for gaps, counts in ((distances.min(axis=1), own.counts), (distances.min(axis=0), other.counts))
     )
     mine, theirs = own.centres - here @ own.centres, other.centres - there @ other.centres
-    size2 = (here @ squared_norms(mine) + there @ squared_norms(theirs)) / 2 + radius2
+    size2 = (here @ squared_norms(mine) + there @ squared_norms(theirs)) / 2 + max(own.radius2, other.radius2)
     structure, agreement = _shared_structure(mine, here, theirs, there)
     if max(own.radius2, other.radius2) > _FAR_NOISIER * min(own.radius2, other.radius2):
         structure = 0.0

@@ -10,8 +10,10 @@ HIDDEN = 0.2
 SLIDE = 0.03
 # A batch with this share of the cells that it should have in a cluster may have only strays there.
 SCARCE = 0.15
-# The squared distance over which local effects are alike, as a share of the cells' total variance.
-LENGTH = 1.0
+# The squared distance over which local effects are alike, in squared cluster radii.
+LENGTH = 6.0
+# The variance of local effects within a cluster, as a share of that between populations.
+UNRESOLVED = 0.08
 # The share of an effect's variance that is spread over all directions, whichever ones the batches have shown.
 ISOTROPY = 0.3
 # The standard errors by which the evidence for an effect must exceed chance before its variance grows.

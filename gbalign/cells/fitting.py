@@ -27,6 +27,7 @@ class Mode(NamedTuple):
     tiling: Tiling  # whose centres are the consensus
     counts: np.ndarray  # (n_samples, n_clusters)
     misfit: np.ndarray  # (n_rows, n_clusters, n_dims) of the landmarks, once aligned
+    leverage: np.ndarray  # (n_clusters, n_dims) the offset that a unit of misfit shows, along each noise axis
 
     @property
     def group(self) -> np.ndarray:
@@ -144,7 +145,10 @@ class _Search:
             for own, local, matrix in zip(self._similarities(), self._local_maps(), stretch, strict=True)
         ]
         counts, misfit = self.census.counts[: self.n], self.census.misfit(consensus)
-        return Mode(maps, self.axes, self.problem, self.natural, self.tiling, counts, misfit)
+        # The search took the memberships as known, as EM does. The posterior's spread must not.
+        problem = self.problem._replace(precision=self.problem.precision * self.noise.visible)
+        leverage = 1 / (self.noise.visible * (1 - constants.HIDDEN))
+        return Mode(maps, self.axes, problem, self.natural, self.tiling, counts, misfit, leverage)
 
     def _assign(self, b: int, cells: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         prior = self.tiling.log_prior(self.group[b], self.labels[b])

@@ -71,7 +71,7 @@ def integrate(cells: Cells, study: Study, columns: list[str], anchor: Any, setti
     }
     conditions = roster.condition[np.unique(mode.group, return_index=True)[1]][mode.tiling.group]
     explained = _explained(mode, samples, roster)
-    solution = Solution(mode.effects, mode.misfit, mode.axes)
+    solution = Solution(mode.effects, mode.misfit, mode.leverage, mode.axes)
     _warn_of_design(roster, diagnostics, labels is not None)
     return Reference(
         alignment,

@@ -108,6 +108,11 @@ class Noise(NamedTuple):
         floor = 1e-5 * scatter[:, -1:]
         return cls(axes, np.maximum(scatter, floor), np.sum(axes * (between @ axes), axis=1).clip(0))
 
+    @property
+    def visible(self) -> np.ndarray:
+        """The share of a landmark's information that is not owed to the cells' uncertain memberships."""
+        return (1 - self.continuum / self.scatter).clip(0.1, 1)
+
     def precision(self, counts: np.ndarray) -> np.ndarray:
         """Of centroids of this many cells: they have sampling error, and they slide with the make-up."""
         return 1 / (self.scatter / counts[..., None] + constants.SLIDE * self.continuum)

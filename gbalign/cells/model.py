@@ -17,12 +17,12 @@ import numpy as np
 
 from gbalign._distances import squared_distances
 from gbalign.cells import constants
-from gbalign.cells.clusters import principal_axes, squared_norms
+from gbalign.cells.clusters import principal_axes
 from gbalign.cells.design import Design, mix
 
 Effects = list[np.ndarray]  # shift, turn, log scale and local
 
-_NUGGET = 0.02  # the share of a local effect that no other cluster has
+_ROUGHNESS = 0.03
 _TIE_BREAK = 0.05
 _CENTRING = 0.95  # the share of the local effects' mean that is left to the shift: all would be singular
 
@@ -93,11 +93,9 @@ class Geometry(NamedTuple):
         total = (centres.T * share) @ centres + self.within
         principal = principal_axes(total)[1]
 
-        length2 = constants.LENGTH * (
-            share @ squared_norms(centres - share @ centres) + np.trace(self.within)
-        )
-        gaps = squared_distances(centres, centres) * (1 - np.eye(n_clusters))
-        kernel = (1 - _NUGGET) * np.exp(-np.sqrt(gaps / length2)) + _NUGGET * np.eye(n_clusters)
+        gaps = squared_distances(centres, centres) * (1 - np.eye(n_clusters)) / np.trace(self.within)
+        # Populations move as wholes, with a little roughness of every scale.
+        kernel = np.exp(-gaps / (2 * constants.LENGTH)) + _ROUGHNESS * np.exp(-np.sqrt(gaps / constants.LENGTH))
         centring, root = np.eye(n_clusters) - _CENTRING * share, np.sqrt(share + 0.1 / n_clusters)
         # Modes that are orthogonal over the cells keep the system near its diagonal.
         values, modes = principal_axes(centring @ kernel @ centring.T * np.outer(root, root))

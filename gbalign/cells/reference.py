@@ -25,6 +25,7 @@ class Solution(NamedTuple):
 
     effects: Effects
     misfit: np.ndarray  # (n_rows, n_clusters, n_dims)
+    leverage: np.ndarray  # (n_clusters, n_dims)
     axes: np.ndarray | None  # (n_samples, n_dims, n_dims) what takes each sample to common axes
 
 

@@ -11,14 +11,18 @@ from functools import partial
 import numpy as np
 from tqdm.auto import tqdm
 
+from gbalign._distances import squared_distances
 from gbalign._threads import one_thread
+from gbalign.cells import constants
 from gbalign.cells.clusters import squared_norms
 from gbalign.cells.mapping import Mapping
 from gbalign.cells.maps import BatchMap, similarities
 from gbalign.cells.model import Effects, Posterior, Problem
+from gbalign.cells.reference import Alignment
 from gbalign.metrics import cluster_nmi
 
 _SOLVER_STEPS = 12
+_MISSED = 0.1  # the chance that a population which seems to be alone was only not matched
 _MOST_VALUES = 500_000  # of the landmarks of all the draws that are solved together
 _NMI_DRAWS, _NMI_CELLS = 20, 1000
 
@@ -144,9 +148,9 @@ def _features(mapping: Mapping, code: int, cells: np.ndarray, covariates: np.nda
     if own.local is not None:
         memberships, offsets = own.local.assign(placed)[0], own.local.centres - own.local.targets
         aligned = own.local.apply(placed, memberships, covariates)
-        # A cell is of one population, and takes its offset, not the blend of its clusters'.
-        unresolved2 += (memberships @ squared_norms(offsets) - squared_norms(memberships @ offsets)).clip(0)
-        unresolved2 += alignment.apart[row] * own.local.variance * cells.shape[1]
+        # A cell takes the offset of one of its clusters and not their blend, and those are smoothed already.
+        unresolved2 += 2 * (memberships @ squared_norms(offsets) - squared_norms(memberships @ offsets)).clip(0)
+        unresolved2 += memberships @ _unresolved(alignment, row)
     if (share := min(mapping.strength, 1)) < 1 or not mapping.local:
         # What the options leave uncorrected is error too.
         returned = given + share * ((aligned if mapping.local else placed) - given)
@@ -158,6 +162,22 @@ def _features(mapping: Mapping, code: int, cells: np.ndarray, covariates: np.nda
     )
     slopes = (memberships * values[:, None] for values in covariates.T)
     return mapping.frame.unit * np.hstack([moves, *slopes, unresolved[:, None]])
+
+
+def _unresolved(alignment: Alignment, row: int) -> np.ndarray:
+    """For each cluster, the squared error that its landmark cannot show.
+
+    Local effects vary within it. And a population that seems to be alone may have a counterpart after all:
+    the nearest cluster that other batches have, or else anything within a cell's radius.
+    """
+    problem, local, match = alignment.problem, alignment.maps[row].local, alignment.match
+    assert problem is not None
+    if local is None or match is None or alignment.still[row]:
+        return np.zeros(len(problem.axes), np.float32)
+    n_dims, levels = local.targets.shape[1], problem.variances[-1, problem.design.term]
+    gaps = squared_distances(local.targets, local.targets)[:, match[row] > 0.5]
+    missed = _MISSED * (1 - match[row]) * (gaps.min(axis=1) if gaps.size else local.variance * n_dims)
+    return missed + constants.UNRESOLVED * n_dims * problem.design.scatter(levels)[row]
 
 
 def _errors(mapping: Mapping, matrices: list[np.ndarray], code: int, *cells: np.ndarray) -> np.ndarray:
