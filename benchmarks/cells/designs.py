@@ -30,16 +30,23 @@ def columns() -> None:
     cells, batch, types = read_cells("ifnb_2800")
     donors = np.random.default_rng(0).integers(50, size=len(cells))
     runs = {"batch": batch, "batch, 50 random donors": pd.DataFrame({"batch": batch, "donor": donors})}
-    print_table({"columns": k, "mixing of batch": batch_mixing(align(cells, v), batch, types)} for k, v in runs.items())
+    print_table(
+        {"columns": k, "mixing of batch": batch_mixing(align(cells, v), batch, types)}
+        for k, v in runs.items()
+    )
 
     cells, obs = read("adt_13_studies")
     rows, keys = subsample(len(cells), 60_000), ["study", "sample"]
     cells, obs = cells[rows], obs.iloc[rows]
     model = GradientBridgedProcrustes().fit(cells, batch=obs[keys])
-    runs = {"gbalign": model.transform(), "harmonypy": harmonypy.run_harmony(cells, obs, keys, verbose=False).Z_corr}
+    runs = {
+        "gbalign": model.transform(),
+        "harmonypy": harmonypy.run_harmony(cells, obs, keys, verbose=False).Z_corr,
+    }
     rows = subsample(len(cells), 6000)
     print_table(
-        {"method": name} | {key: batch_mixing(run[rows], obs[key].iloc[rows], obs["cell_type"].iloc[rows]) for key in keys}
+        {"method": name}
+        | {key: batch_mixing(run[rows], obs[key].iloc[rows], obs["cell_type"].iloc[rows]) for key in keys}
         for name, run in runs.items()
     )
     print(model.variance_explained_.round(3).to_dict(), "\n")
@@ -69,7 +76,9 @@ def survival(result: dict, donor: np.ndarray, types: np.ndarray) -> tuple[float,
     aligned, arm, moved, shift = result["model"].transform(), result["arm"], result["moved"], result["shift"]
     gap = aligned[moved & (arm == 1)].mean(axis=0) - aligned[moved & (arm == 0)].mean(axis=0)
     within = np.char.add(types, arm.astype(str))
-    mixing = (batch_mixing(run, donor, within, max_samples=3000) for run in (aligned, align(result["cells"], donor)))
+    mixing = (
+        batch_mixing(run, donor, within, max_samples=3000) for run in (aligned, align(result["cells"], donor))
+    )
     return gap @ shift / (shift @ shift), *mixing
 
 
@@ -108,14 +117,22 @@ def removed(cells: np.ndarray, batch: np.ndarray, types: np.ndarray, seed: int =
     aligned = align((cells + np.outer(values, effect)).astype(cells.dtype), batch, covariates=values)
     plain = align(cells, batch)
     left = values @ (aligned - plain) / (values @ values)
-    return 1 - np.linalg.norm(left) / np.linalg.norm(effect), scores.neighbours_kept(plain, align(cells, batch, covariates=values))
+    return 1 - np.linalg.norm(left) / np.linalg.norm(effect), scores.neighbours_kept(
+        plain, align(cells, batch, covariates=values)
+    )
 
 
 def covariates() -> None:
     rows = []
     for name in ("ifnb_2800", "covid_pbmc", "worm_embryo", "onek1k_40_donors"):
         share, kept = removed(*read_cells(name))
-        rows.append({"data": name, "planted effect removed": f"{share:.0%}", "neighbours kept with noise": f"{kept:.0%}"})
+        rows.append(
+            {
+                "data": name,
+                "planted effect removed": f"{share:.0%}",
+                "neighbours kept with noise": f"{kept:.0%}",
+            }
+        )
     print_table(rows)
 
 
@@ -129,18 +146,28 @@ def cost() -> None:
         "two covariates": {"batch": obs["batch"], "covariates": noise},
         "all": {"batch": obs[["pool", "batch"]], "condition": obs["condition"], "covariates": noise},
     }
-    seconds = {k: min(timed(lambda v=v: GradientBridgedProcrustes().fit(cells, **v))[1] for _ in range(3)) for k, v in runs.items()}
-    print_table({"design": name, "time over the plain fit's": round(s / seconds["batch"], 2)} for name, s in seconds.items())
+    seconds = {
+        k: min(timed(lambda v=v: GradientBridgedProcrustes().fit(cells, **v))[1] for _ in range(3))
+        for k, v in runs.items()
+    }
+    print_table(
+        {"design": name, "time over the plain fit's": round(s / seconds["batch"], 2)}
+        for name, s in seconds.items()
+    )
 
 
 def trade(cells: np.ndarray, batch: np.ndarray, types: np.ndarray, strength: float) -> tuple[float, float]:
     """Mixing, and the neighbours that survive where there is no batch effect."""
 
     def method(cells: np.ndarray, batch: np.ndarray, seed: int) -> np.ndarray:
-        return GradientBridgedProcrustes(strength=strength, random_state=seed).fit_transform(cells, batch=batch)
+        return GradientBridgedProcrustes(strength=strength, random_state=seed).fit_transform(
+            cells, batch=batch
+        )
 
     one = scores.largest_batch(batch)
-    return batch_mixing(method(cells, batch, 0), batch, types), scores.no_harm(method, cells[one], types[one], even=False)
+    return batch_mixing(method(cells, batch, 0), batch, types), scores.no_harm(
+        method, cells[one], types[one], even=False
+    )
 
 
 def strengths(path: str = "strength.png") -> None:
@@ -151,7 +178,10 @@ def strengths(path: str = "strength.png") -> None:
     for name in ("ifnb_2800", "covid_pbmc", "worm_embryo"):
         cells, batch, types = read_cells(name)
         found = np.array([trade(cells, batch, types, strength) for strength in values])
-        print_table({"data": name, "strength": s, "mixing": m, "kept": k} for s, (m, k) in zip(values, found, strict=True))
+        print_table(
+            {"data": name, "strength": s, "mixing": m, "kept": k}
+            for s, (m, k) in zip(values, found, strict=True)
+        )
         for panel, column in zip(panels, found.T, strict=True):
             panel.plot(values, column, "o-", label=name)
     for panel, title in zip(panels, ("Batch mixing", "Neighbours kept, with no batch effect"), strict=True):

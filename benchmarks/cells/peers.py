@@ -1,6 +1,10 @@
 """The integration methods under comparison, each with its defaults, and the real data sets."""
 
-import warnings
+import functools
+import pickle
+import subprocess
+import sys
+import tempfile
 from collections.abc import Callable, Iterator
 
 import anndata
@@ -10,7 +14,22 @@ import pandas as pd
 from benchmarks.harness import data_folder
 from gbalign import GradientBridgedProcrustes
 
-DATA_SETS = ("cell_lines", "cellbench", "hipc_tcell_flow", "ifnb_2800", "panc8_small")
+TUNED_ON = (
+    *("adt_13_studies", "aml_marrow", "cell_lines", "cortex_cells_nuclei", "covid_pbmc"),
+    *("hipc_tcell_flow", "ifnb_2800", "panc8_small", "primate_neural"),
+)
+HELD_OUT = ("asap_cite_stim", "cellbench", "onek1k_40_donors", "worm_embryo")
+DATA_SETS = TUNED_ON + HELD_OUT
+RELEASE = "e82ce23"  # version 0.1.0
+_SERVER = """
+import pickle, sys, warnings, gbalign
+warnings.simplefilter("ignore")
+while sys.stdin.buffer.peek():
+    cells, batch, seed = pickle.load(sys.stdin.buffer)
+    aligned = gbalign.GradientBridgedProcrustes(random_state=seed).fit_transform(cells, batch=batch)
+    pickle.dump(aligned, sys.stdout.buffer)
+    sys.stdout.flush()
+"""
 
 
 def read_cells(name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -24,8 +43,8 @@ def data_sets() -> Iterator[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
         yield name, *read_cells(name)
 
 
-def subsample(n_cells: int, limit: int) -> np.ndarray:
-    return np.sort(np.random.default_rng(0).permutation(n_cells)[:limit])
+def subsample(n_cells: int, limit: int, seed: int = 0) -> np.ndarray:
+    return np.sort(np.random.default_rng(seed).permutation(n_cells)[:limit])
 
 
 def gbalign(cells: np.ndarray, batch: np.ndarray, seed: int = 0) -> np.ndarray:
@@ -39,17 +58,21 @@ def harmony(cells: np.ndarray, batch: np.ndarray, seed: int = 0) -> np.ndarray:
     return harmonypy.run_harmony(cells, table, "batch", verbose=False, random_state=seed).Z_corr
 
 
-def scanorama(cells: np.ndarray, batch: np.ndarray, seed: int = 0) -> np.ndarray:
-    """Scanorama's alignment of a given PCA, as scanpy calls it. It has no seed."""
-    import scanorama
+@functools.cache
+def _release_server() -> tuple[subprocess.Popen[bytes], object]:
+    folder = tempfile.TemporaryDirectory()
+    archive = subprocess.run(["git", "archive", RELEASE, "gbalign"], check=True, capture_output=True).stdout
+    subprocess.run(["tar", "-x"], input=archive, cwd=folder.name, check=True)
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    return subprocess.Popen([sys.executable, "-c", _SERVER], cwd=folder.name, **pipes), folder
 
-    rows = [np.flatnonzero(batch == name) for name in np.unique(batch)]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        parts = scanorama.assemble([cells[part] for part in rows], verbose=0, batch_size=5000)
-    aligned = np.empty_like(cells)
-    aligned[np.concatenate(rows)] = np.vstack(parts)
-    return aligned
+
+def released(cells: np.ndarray, batch: np.ndarray, seed: int = 0) -> np.ndarray:
+    """Version 0.1.0, taken from the git history and run in a process of its own."""
+    server, _ = _release_server()
+    pickle.dump((cells, batch, seed), server.stdin)
+    server.stdin.flush()
+    return pickle.load(server.stdout)
 
 
 def uncorrected(cells: np.ndarray, batch: np.ndarray, seed: int = 0) -> np.ndarray:
@@ -60,6 +83,6 @@ Method = Callable[[np.ndarray, np.ndarray, int], np.ndarray]
 METHODS: dict[str, Method] = {
     "gbalign": gbalign,
     "harmonypy": harmony,
-    "Scanorama": scanorama,
+    "0.1.0": released,
     "none": uncorrected,
 }

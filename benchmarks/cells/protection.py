@@ -1,5 +1,6 @@
-"""Whether populations that only one batch has stay distinct, in real data with types held out."""
+"""Whether populations that only one batch has stay distinct, and sorted samples stay apart."""
 
+import itertools
 import warnings
 
 import numpy as np
@@ -43,7 +44,7 @@ def pairs() -> None:
         points, names, types, group = hold_out(control, stimulated)
         shared = group == 0
         row = {"control only": ", ".join(control), "stimulated only": ", ".join(stimulated)}
-        for method, seeds in (("gbalign", 3), ("harmonypy", 3), ("Scanorama", 1)):
+        for method, seeds in (("gbalign", 3), ("harmonypy", 3)):
             runs = [METHODS[method](points, names, seed) for seed in range(seeds)]
             share = np.mean([own_group_share(run, group) for run in runs]) / own_group_share(points, group)
             mixing = np.mean([batch_mixing(run[shared], names[shared], types[shared]) for run in runs])
@@ -52,32 +53,18 @@ def pairs() -> None:
     print_table(rows)
 
 
-def random_gaps(n_trials: int = 10) -> None:
-    """Each batch loses a random third of the cell types."""
+def sorted_samples(n_seeds: int = 5) -> None:
+    """Each pair of types from one real batch, as two batches."""
+    cells, batch, types = read_cells("ifnb_2800")
     rows = []
-    for name in ("cellbench", "ifnb_2800", "panc8_small"):
-        cells, batch, types = read_cells(name)
-        rng, kinds, scores = np.random.default_rng(1), np.unique(types), []
-        for seed in range(n_trials):
-            kept = np.ones(len(cells), bool)
-            for own in np.unique(batch):
-                kept &= (batch != own) | ~np.isin(types, rng.permutation(kinds)[: round(len(kinds) / 3)])
-            runs = [METHODS[method](cells[kept], batch[kept], seed) for method in ("gbalign", "harmonypy")]
-            scores.append(
-                [
-                    (batch_mixing(run, batch[kept], types[kept]), label_purity(run, types[kept]))
-                    for run in runs
-                ]
-            )
-        (ours, theirs), lead = np.mean(scores, axis=0), -np.diff(scores, axis=1)[:, 0, 1]
-        rows.append(
-            {
-                "data": name,
-                "gbalign: mixing, purity": "{:.3f}, {:.3f}".format(*ours),
-                "harmonypy: mixing, purity": "{:.3f}, {:.3f}".format(*theirs),
-                "gbalign's purity less harmonypy's, at worst": f"{lead.min():+.3f}",
-            }
-        )
+    for pair in itertools.combinations(("B", "CD4 Naive T", "CD8 T", "NK", "CD14 Mono", "CD16 Mono"), 2):
+        own = (batch == "STIM") & np.isin(types, pair)
+        row, before = {"samples": " and ".join(pair)}, label_purity(cells[own], types[own])
+        for method in ("gbalign", "harmonypy"):
+            runs = (METHODS[method](cells[own], types[own], seed) for seed in range(n_seeds))
+            apart = sum(label_purity(run, types[own]) >= 0.95 * before for run in runs)
+            row[f"{method}: seeds that keep them apart"] = f"{apart} of {n_seeds}"
+        rows.append(row)
     print_table(rows)
 
 
@@ -85,4 +72,4 @@ if __name__ == "__main__":
     # A batch that is left apart shows in the mixing.
     warnings.simplefilter("ignore", DataWarning)
     pairs()
-    random_gaps()
+    sorted_samples()

@@ -1,4 +1,4 @@
-"""Batch mixing, cell-type purity and the scib-metrics total on the real data sets, beside the peers."""
+"""Mixing, transfer, stability and harm on the real data sets, beside the peers. With --scib, scib's total."""
 
 import argparse
 import logging
@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 from sklearn.neighbors import NearestNeighbors
 
-from benchmarks.cells.peers import METHODS, data_sets, subsample
+from benchmarks.cells.peers import HELD_OUT, METHODS, TUNED_ON, data_sets, subsample
+from benchmarks.cells.scores import MOST_CELLS, all_scores
 from benchmarks.harness import print_table
-from gbalign.metrics import batch_mixing, label_purity
+from gbalign import GradientBridgedProcrustes
+from gbalign.exceptions import DataWarning
+from gbalign.metrics import batch_mixing
 
-SEEDS = {"gbalign": 3, "harmonypy": 3, "Scanorama": 1, "none": 1}
-SCORED_CELLS = 5000
+SCIB_CELLS = 3000
 
 
 def scib_totals(
@@ -46,33 +48,39 @@ def scib_totals(
     return benchmarker.get_results(min_max_scale=False).loc[list(embeddings), "Total"].astype(float)
 
 
+def unseen_mixing(cells: np.ndarray, batch: np.ndarray, types: np.ndarray) -> float:
+    """The mixing of half the cells, through the maps that were fitted to the other half."""
+    fitted = np.random.default_rng(0).permutation(len(cells)) % 2 == 0
+    model, rest = GradientBridgedProcrustes().fit(cells[fitted], batch=batch[fitted]), np.flatnonzero(~fitted)
+    rest = rest[subsample(len(rest), MOST_CELLS)]
+    return batch_mixing(model.transform(cells[rest], batch=batch[rest]), batch[rest], types[rest])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="leave out scib-metrics and Scanorama")
-    quick = parser.parse_args().quick
-    rows = []
+    parser.add_argument("--scib", action="store_true", help="the scib-metrics total alone, which is slow")
+    scib, rows = parser.parse_args().scib, {}
     for name, cells, batch, types in data_sets():
-        scored = subsample(len(cells), SCORED_CELLS)
-        runs = {}
-        for method, count in SEEDS.items():
-            if method != "Scanorama":
-                runs |= {(method, seed): METHODS[method](cells, batch, seed)[scored] for seed in range(count)}
-            elif not quick:
-                # Its time grows with the square of the cells, so it aligns only those that are scored.
-                runs[method, 0] = METHODS[method](cells[scored], batch[scored], 0)
-        batch, types = batch[scored], types[scored]
-        scores = pd.DataFrame(index=pd.MultiIndex.from_tuples(runs))
-        scores["mixing"] = [batch_mixing(points, batch, types) for points in runs.values()]
-        scores["purity"] = [label_purity(points, types) for points in runs.values()]
-        if not quick:
-            named = {f"{method} {seed}": points for (method, seed), points in runs.items()}
-            scores["scib total"] = scib_totals(named, cells[scored], batch, types).to_numpy()
-        means = scores.groupby(level=0, sort=False).mean().round(3)
-        rows += [{"data": name, "method": method, **values} for method, values in means.iterrows()]
-        print_table(rows[-len(means) :])
-    means = pd.DataFrame(rows).groupby("method", sort=False).mean(numeric_only=True).round(3)
-    print_table({"data": "mean", "method": method, **values} for method, values in means.iterrows())
+        if scib:
+            some = subsample(len(cells), SCIB_CELLS)
+            runs = {
+                method: METHODS[method](cells[some], batch[some], 0) for method in ("gbalign", "harmonypy")
+            }
+            totals = scib_totals(runs, cells[some], batch[some], types[some])
+            found = {method: {"scib total": total} for method, total in totals.items()}
+        else:
+            found = {method: all_scores(call, cells, batch, types) for method, call in METHODS.items()}
+            found["gbalign"]["mixing of unseen cells"] = unseen_mixing(cells, batch, types)
+        rows |= {(name, method): scores for method, scores in found.items()}
+        print_table(
+            {"data": name, "method": method} | pd.Series(s).round(3).to_dict() for method, s in found.items()
+        )
+    table = pd.DataFrame(rows).T
+    for title, names in (("tuned on", TUNED_ON), ("held out", HELD_OUT), ("all", TUNED_ON + HELD_OUT)):
+        means = table.loc[list(names)].groupby(level=1, sort=False).mean().round(3)
+        print_table({"data": title, "method": method, **values} for method, values in means.iterrows())
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", DataWarning)
     main()

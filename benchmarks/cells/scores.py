@@ -1,18 +1,13 @@
 """Quick scores of an integration method on one labelled data set, all from nearest neighbours."""
 
-from collections.abc import Callable
-
 import numpy as np
 
+from benchmarks.cells.peers import Method, subsample
 from gbalign._distances import squared_distances
+from gbalign.metrics import batch_mixing
 
-Method = Callable[[np.ndarray, np.ndarray, int], np.ndarray]
 MOST_CELLS = 6000
 _QUERIES = 2000  # cells whose neighbours are looked at
-
-
-def subsample(n_cells: int, limit: int = MOST_CELLS, seed: int = 0) -> np.ndarray:
-    return np.sort(np.random.default_rng(seed).permutation(n_cells)[:limit])
 
 
 def neighbours(cells: np.ndarray, count: int, allowed: np.ndarray | None = None) -> np.ndarray:
@@ -29,13 +24,6 @@ def neighbours_kept(first: np.ndarray, second: np.ndarray) -> float:
     """The share of each cell's 15 nearest neighbours that two embeddings have in common."""
     one, other = neighbours(first, 15), neighbours(second, 15)
     return float((one[:, :, None] == other[:, None]).any(axis=2).mean())
-
-
-def mixing(aligned: np.ndarray, batch: np.ndarray, types: np.ndarray) -> float:
-    """Neighbours of a cell's own type from other batches, over the number that perfect mixing gives."""
-    from gbalign.metrics import batch_mixing
-
-    return batch_mixing(aligned, batch, types)
 
 
 def transfer(aligned: np.ndarray, batch: np.ndarray, types: np.ndarray) -> float:
@@ -71,7 +59,7 @@ def largest_batch(batch: np.ndarray) -> np.ndarray:
     """Rows of the batch with the most cells."""
     names, sizes = np.unique(batch, return_counts=True)
     rows = np.flatnonzero(batch == names[sizes.argmax()])
-    return rows[subsample(len(rows))]
+    return rows[subsample(len(rows), MOST_CELLS)]
 
 
 def no_harm(method: Method, cells: np.ndarray, types: np.ndarray, *, even: bool) -> float:
@@ -80,12 +68,12 @@ def no_harm(method: Method, cells: np.ndarray, types: np.ndarray, *, even: bool)
 
 
 def all_scores(method: Method, cells: np.ndarray, batch: np.ndarray, types: np.ndarray) -> dict[str, float]:
-    one, rows = largest_batch(batch), subsample(len(cells))
+    one, rows = largest_batch(batch), subsample(len(cells), MOST_CELLS)
     harm = [no_harm(method, cells[one], types[one], even=even) for even in (True, False)]
     cells, batch, types = cells[rows], batch[rows], types[rows]
     aligned = method(cells, batch, 0)
     return {
-        "mixing": mixing(aligned, batch, types),
+        "mixing": batch_mixing(aligned, batch, types),
         "transfer": transfer(aligned, batch, types),
         "stability": stability(method, cells, batch, aligned),
         "no harm, even": harm[0],

@@ -1,18 +1,17 @@
-"""Time and peak memory beside harmonypy, up to a million simulated cells, each run in a new process."""
+"""Time and peak memory beside Harmony, on the real sets and on simulated atlases, each run in a new process."""
 
 import argparse
 import multiprocessing
 import resource
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
-from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.neighbors import NearestNeighbors
 
-from benchmarks.cells.peers import METHODS, read_cells, subsample
+from benchmarks.cells.peers import DATA_SETS, METHODS, read_cells
 from benchmarks.harness import print_table, timed
-from gbalign.metrics import batch_mixing, label_purity
+from gbalign import GradientBridgedProcrustes
 
 N_DIMS, N_TYPES, RARE = 50, 20, 0.001
 
@@ -42,39 +41,48 @@ def rare_purity(aligned: np.ndarray, types: np.ndarray) -> float:
     return float(rare[neighbours].mean())
 
 
-def measure(method: str, n_cells: int, n_batches: int) -> dict[str, Any]:
-    METHODS[method](*simulate(2000, 2)[:2], 0)  # imports are not timed
-    cells, batch, types = simulate(n_cells, n_batches)
-    aligned, seconds = timed(lambda: METHODS[method](cells, batch, 0))
+def scanpy_harmony(cells: np.ndarray, batch: np.ndarray, seed: int) -> np.ndarray:
+    """The Harmony of scanpy 1.13 and later."""
+    import anndata
+    import scanpy as sc
+
+    adata = anndata.AnnData(obs={"batch": pd.Categorical(batch.astype(str))}, obsm={"X_pca": cells})
+    return sc.pp.harmony_integrate(adata, "obs.batch", use="obsm.X_pca", out=False, rng=seed)
+
+
+def measure(method: str, data: str | tuple[int, int]) -> dict[str, float]:
+    """Seconds and memory. Small sets take the best of three runs."""
+    call = scanpy_harmony if method == "scanpy" else METHODS[method]
+    call(*simulate(2000, 2)[:2], 0)  # imports and compiling are not timed
+    cells, batch, _ = read_cells(data) if isinstance(data, str) else simulate(*data)
+    repeats = 3 if len(cells) < 20_000 else 1
+    found = {"seconds": min(timed(lambda: call(cells, batch, 0))[1] for _ in range(repeats))}
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
-    rows = subsample(n_cells, 50_000)
-    return {
-        "method": method,
-        "cells": f"{n_cells:,}",
-        "batches": n_batches,
-        "seconds": round(seconds, 1),
-        "GB beyond input and output": round((peak - cells.nbytes - aligned.nbytes) / 1e9, 2),
-        "mixing": round(batch_mixing(aligned[rows], batch[rows], types[rows]), 3),
-        "purity": round(label_purity(aligned[rows], types[rows]), 3),
-        "purity of the 0.1%": round(rare_purity(aligned, types), 3),
-    }
+    found["GB"] = (peak - 2 * cells.nbytes) / 1e9
+    if method == "gbalign":
+        model, seconds = timed(lambda: GradientBridgedProcrustes().fit(cells, batch=batch))
+        found["fits"] = timed(model.uncertainty)[1] / seconds
+    return found
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--alone", action="store_true", help="leave out harmonypy's large run")
-    runs = [("gbalign", 100_000, 20), ("gbalign", 1_000_000, 20), ("gbalign", 1_000_000, 200)]
-    runs += [] if parser.parse_args().alone else [("harmonypy", 1_000_000, 20)]
-    cells, batch, _ = read_cells("ifnb_2800")
-    seconds: dict[str, list[float]] = {"gbalign": [], "harmonypy": []}
-    for seed in range(10):
-        for name, times in seconds.items():
-            times.append(timed(partial(METHODS[name], cells, batch, seed))[1])
-    print_table(
-        {"method": name, "seconds on ifnb_2800": np.median(times[1:])} for name, times in seconds.items()
-    )
+    parser.add_argument("data", nargs="*", help="real sets, or sizes such as 100000x200; by default, all")
+    parser.add_argument("--scanpy", action="store_true", help="also time the Harmony of scanpy 1.13")
+    arguments = parser.parse_args()
+    peers = ["harmonypy", "scanpy"] if arguments.scanpy else ["harmonypy"]
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        print_table(pool.map(measure, *zip(*runs, strict=True)))
+        for name in arguments.data or (*DATA_SETS, "100000x200", "500000x1000", "1000000x20"):
+            data = tuple(map(int, name.split("x"))) if name[0].isdigit() else name
+            ours, *theirs = (pool.submit(measure, method, data).result() for method in ("gbalign", *peers))
+            row = {"data": name, "seconds": round(ours["seconds"], 2)}
+            row |= {peer: round(found["seconds"], 2) for peer, found in zip(peers, theirs, strict=True)}
+            row["times faster"] = round(min(found["seconds"] for found in theirs) / ours["seconds"], 2)
+            row |= {
+                "GB beyond input and output": round(ours["GB"], 2),
+                "uncertainty, in fits": round(ours["fits"], 1),
+            }
+            print_table([row])
 
 
 if __name__ == "__main__":

@@ -39,6 +39,11 @@ class Cloud(NamedTuple):
     def moved(self, shift: np.ndarray) -> "Cloud":
         return Cloud(self.centres + shift, self.counts, self.radius2)
 
+    def lacks_counterpart(self, other: "Cloud", reach2: float) -> np.ndarray:
+        """Whether each prototype is further from the other's than `reach2` and sampling error explain."""
+        gaps = squared_distances(self.centres, other.centres).min(axis=1)
+        return gaps > reach2 + 2 * self.radius2 / self.counts
+
     def gap_to(self, other: "Cloud") -> float:
         """The mean squared distance to the other's nearest prototype."""
         return float(self.counts @ squared_distances(self.centres, other.centres).min(1) / self.counts.sum())
@@ -64,18 +69,18 @@ def mutual_pairs(own: Cloud, other: Cloud, reach2: float, *, strict: bool = Fals
 
 def _closeness(distances: np.ndarray) -> np.ndarray:
     """1, 1/2, 1/3 and so on for the nearest columns of each row, and 0 for the rest."""
-    left, closeness, rows = distances.copy(), np.zeros(distances.shape), np.arange(len(distances))
+    left, closeness, rows = distances.copy(), np.zeros_like(distances), np.arange(len(distances))
     for rank in range(min(_NEIGHBOURS, distances.shape[1])):
         nearest = left.argmin(axis=1)
         closeness[rows, nearest], left[rows, nearest] = 1 / (rank + 1), np.inf
     return closeness
 
 
-def overlap(own: Cloud, other: Cloud, reach2: float) -> float:
-    """From 0 to 1: how close each cloud's prototypes lie to the other's."""
+def overlap(own: Cloud, other: Cloud, *reaches2: float) -> float:
+    """From 0 to 1: how close each cloud's prototypes lie to the other's, on average over the reaches."""
     distances = squared_distances(own.centres, other.centres)
     scores = [
-        weights @ np.exp(-distances.min(axis=axis) / reach2) / weights.sum()
+        float(np.mean(weights @ np.exp(np.divide.outer(-distances.min(axis=axis), reaches2))) / weights.sum())
         for axis, weights in ((1, np.sqrt(own.counts)), (0, np.sqrt(other.counts)))
     ]
     # One sample may hold only a part of what the other holds.

@@ -14,7 +14,7 @@ from gbalign.cells.spread import stretches
 from gbalign.cells.start import Samples, rough_alignment
 from gbalign.cells.variances import first_variances, updated_variances
 
-_SOLVER_STEPS = 6  # in each update, which starts from the last
+_SOLVER_STEPS = 4  # in each update, which starts from the last
 
 
 class Mode(NamedTuple):
@@ -70,7 +70,7 @@ class _Search:
         codes = np.concatenate(labels) if labels else np.full(sizes.sum(), -1)
         previous = None if self.is_first else self.tiling
         self.tiling: Tiling = tile(
-            np.vstack(self.aligned), self.group.repeat(sizes), codes, previous, self.rng
+            np.vstack(self.aligned), self.group.repeat(sizes), codes, sizes.mean(), previous, self.rng
         )
         self.centres, counts, _, _, variance, covariance = self.tiling
         if self.is_first:
@@ -82,7 +82,12 @@ class _Search:
         self.geometry = Geometry(self.centres, counts, np.average(covariance, 0, counts), self.directions)
         self.parts, self.is_first = self.geometry.parts(), False
         self.effects = [part.whitened(a) for part, a in zip(self.parts, self.natural[:3], strict=False)]
-        self.effects.append(np.zeros((len(self.effects[0]), 1, *self.centres.shape), self.centres.dtype))
+        self.effects.append(
+            np.zeros(
+                (len(self.effects[0]), 1, self.parts[3].basis.shape[1], self.centres.shape[1]),
+                self.centres.dtype,
+            )
+        )
         for effect in self.effects[1:]:
             effect[self.n :] = 0
 
@@ -94,7 +99,7 @@ class _Search:
             covariates = self.samples.covariates[b]
             self.census.add(b, own.place(self.cells[b], covariates), memberships * weights, covariates)
         self.noise, self.misfit = Noise.of(self.tiling, together), self.census.misfit(self.centres)
-        self.normals: tuple[Effects, np.ndarray] | None = None
+        self.competition: np.ndarray | None = None
 
     def solve(self, exactness: float) -> None:
         """Update the effects, their variances and the consensus."""
@@ -104,14 +109,16 @@ class _Search:
         precision = self.noise.precision(trusted + 1e-6) * exactness
         self.problem = Problem(design, self.geometry, self.parts, self.noise.axes, precision, self.variances)
         posterior = Posterior(self.problem)
-        # A simulated data set is solved beside the real one, to learn the variances from the difference.
-        self.normals = self.normals or posterior.normals(1, self.rng)
-        levels, noise = posterior.simulate(self.normals)
-        start = [np.hstack([real, design.scatter(z)]) for real, z in zip(self.effects, levels, strict=True)]
-        both, gradient = posterior.solve(np.hstack([self.misfit[:, None], noise]), start, _SOLVER_STEPS)
-        self.variances = updated_variances(posterior, both, gradient)
+        misfit, start = self.misfit[:, None], self.effects
+        if self.competition is None:
+            # A simulated data set is solved beside the real one, to show how far the parts compete.
+            levels, noise = posterior.simulate(posterior.normals(1, self.rng))
+            start = [np.hstack([real, design.scatter(z)]) for real, z in zip(start, levels, strict=True)]
+            misfit = np.hstack([misfit, noise])
+        found, gradient = posterior.solve(misfit, start, _SOLVER_STEPS)
+        self.variances, self.competition = updated_variances(posterior, found, gradient, self.competition)
 
-        effects = [design.anchored(effect[:, :1]) for effect in both]
+        effects = [design.anchored(effect[:, :1]) for effect in found]
         change = self.problem.field([new - old for new, old in zip(effects, self.effects, strict=True)])
         totals = counts[:n].sum(axis=0)
         consensus = self.centres + np.einsum(

@@ -8,10 +8,11 @@ from gbalign._distances import squared_distances
 from gbalign.cells import constants
 from gbalign.cells.clusters import cluster, covariances, principal_axes, spread_out, tally
 
-_MOST_CLUSTERS, _CELLS_PER_CLUSTER = 80, 80
+_MOST_CLUSTERS, _CELLS_PER_CLUSTER = 80, 60
+_SAMPLES = 12  # beyond which more samples bring no more clusters: each sample must still fill them
 _RARE = 4  # the fewest far cells that get a cluster of their own
 _VICINITY = 0.3  # squared reach of the cells that a cluster's count is compared with, in squared cell radii
-_MATCH = 0.1
+_MATCH = 0.1  # the same, for the cells that show whether another batch has a population
 _TRACE = 1e-6  # of a cell, which keeps an empty landmark at its cluster's centre
 _BARRED = -1e30
 
@@ -43,12 +44,13 @@ def tile(
     cells: np.ndarray,
     group: np.ndarray,
     labels: np.ndarray,
+    sample_size: float,
     previous: Tiling | None,
     rng: np.random.Generator,
 ) -> Tiling:
     """Cluster aligned cells, each group on its own. Every label gets a cluster."""
     wanted = constants.CLUSTERS * np.sqrt(np.bincount(group))
-    wanted *= min(1, _MOST_CLUSTERS / wanted.sum())
+    wanted *= min(1, min(_MOST_CLUSTERS, constants.CLUSTERS * np.sqrt(_SAMPLES * sample_size)) / wanted.sum())
     order, members, rows = rng.permutation(len(cells)), [], []
     for g, count in enumerate(np.ceil(wanted).astype(int)):
         own = order[group[order] == g]

@@ -13,9 +13,11 @@ from gbalign.cells import constants
 from gbalign.cells.clouds import Cloud, is_credible, mutual_pairs, overlap
 from gbalign.cells.clusters import cluster, nearest, spread_out, squared_norms
 
-_CELLS_PER_PROTOTYPE = (6, 24)
-_FOUNDERS = 4  # samples after which the cloud takes only what is new to it, and their order no longer matters
+_CELLS_PER_PROTOTYPE = (6, 20)
+_FOUNDERS = 3  # samples after which the cloud takes only what is new to it, and their order no longer matters
 _CLEAR_GAIN = 0.05  # in overlap, without which a sample stays where it is
+_PLACED, _STRAYS = 0.3, 0.1  # a gap in squared cell radii, and the share of cells that may exceed it
+_CHANCE_STEP = 0.1  # squared, in squared cell radii
 _OVERLAPPING = 0.45  # the overlap at which two samples have a population in common as they lie
 _WARP_STEPS, _WARP_LENGTH = 6, 3.0  # the length is squared, in squared cell radii
 
@@ -47,15 +49,14 @@ def join(samples: list[np.ndarray], rng: np.random.Generator, *, onto_first: boo
                 own = clouds[b := untried.pop(0)]
                 radius2 = (own.radius2 + joined.radius2) / 2
                 usual2 = squared_norms(start.shifts[start.group == start.group[first]]).mean()
-                if (shift := _shift(own, joined, radius2, usual2, rng)) is None:
+                if (shift := _shift(own, joined, radius2, usual2, rng, thorough=size <= _FOUNDERS)) is None:
                     continue
                 warped = _warp(own.moved(shift), joined, radius2, shift)
                 steps = (warped - own.centres).astype(samples[b].dtype)
                 start.moved[b] = samples[b] + steps[nearest(samples[b], own.centres.astype(steps.dtype))]
                 start.shifts[b], start.group[b], size = shift, start.group[first], size + 1
                 waiting.remove(b)
-                gaps = squared_distances(warped, joined.centres).min(axis=1)
-                new = (gaps > radius2 * (1 + 2 / own.counts)) | (size <= _FOUNDERS)
+                new = own._replace(centres=warped).lacks_counterpart(joined, radius2) | (size <= _FOUNDERS)
                 joined = Cloud(
                     np.vstack([joined.centres, warped[new]]),
                     np.r_[joined.counts, own.counts[new]],
@@ -71,36 +72,44 @@ def _prototypes(cells: np.ndarray, rng: np.random.Generator) -> Cloud:
     # Random seeds tile the large populations, and far-flung seeds find the rare ones.
     seeds = np.vstack([some[: count - count // 2], spread_out(some[count:], count // 2, rng)])
     tiles = cluster(some, seeds)
-    return Cloud(tiles.centres.astype(float), tiles.counts.astype(float), tiles.radius2)
+    return Cloud(tiles.centres, tiles.counts.astype(cells.dtype), tiles.radius2)
 
 
 def _shift(
-    own: Cloud, other: Cloud, radius2: float, usual2: float, rng: np.random.Generator
+    own: Cloud, other: Cloud, radius2: float, usual2: float, rng: np.random.Generator, *, thorough: bool
 ) -> np.ndarray | None:
     """The shift that best lays `own` on `other`, or None if there is no reason to think it right."""
     # In few dimensions prototypes are small, and a search at their scale alone would stick.
     wide2 = max(radius2, 0.15 * min(own.extent, other.extent))
 
     def settled(shift: np.ndarray) -> np.ndarray:
-        for reach2 in np.geomspace(wide2, radius2, 4):
+        for reach2 in (wide2, (wide2 * radius2) ** 0.5, radius2):
             pairs = mutual_pairs(own.moved(shift), other, reach2)
             shift = (pairs.sum(axis=0) @ other.centres - pairs.sum(axis=1) @ own.centres) / pairs.sum()
         return shift
 
     def merit(shift: np.ndarray) -> float:
         travel = min(np.log1p(shift @ shift / wide2), 3)
-        return (sum(overlap(own.moved(shift), other, reach2) for reach2 in (radius2, wide2)) - travel / 5) / 2
+        return overlap(own.moved(shift), other, radius2, wide2) - travel / 10
 
-    # Where make-ups differ, joining the means is wrong: so also try laying one population on another.
-    ends, origins = (spread_out(c.centres, n, rng, c.counts) for c, n in ((other, 8), (own, 3)))
-    votes = (ends[:, None] - origins).reshape(-1, ends.shape[1])
-    vote = max(votes, key=lambda shift: overlap(own.moved(shift), other, wide2))
-    best = max(map(settled, (0 * vote, other.mean - own.mean, vote)), key=merit)
-    as_it_is = merit(0 * best)
+    stay, join = np.zeros_like(own.mean), other.mean - own.mean
+    as_it_is = merit(stay)
+    best = settled(stay if as_it_is > merit(join) else join)
+    if not _is_placed(own.moved(best), other, radius2) and (thorough or merit(best) < _OVERLAPPING):
+        # Where make-ups differ, joining the means is wrong: so also try laying one population on another.
+        ends, origins = (spread_out(c.centres, n, rng, c.counts) for c, n in ((other, 6), (own, 3)))
+        votes = (ends[:, None] - origins).reshape(-1, len(join))
+        vote = max(votes, key=lambda shift: overlap(own.moved(shift), other, wide2))
+        best = max(best, settled(join if as_it_is > merit(join) else stay), settled(vote), key=merit)
     is_better = merit(best) > as_it_is + _CLEAR_GAIN or as_it_is < _OVERLAPPING
     if is_better and is_credible(own, best, other, radius2, usual2):
         return best
-    return 0 * best if as_it_is >= _OVERLAPPING else None
+    return stay if as_it_is >= _OVERLAPPING else None
+
+
+def _is_placed(own: Cloud, other: Cloud, radius2: float) -> bool:
+    """Whether nearly all of `own` has a counterpart, to within the prototypes' own error."""
+    return bool(np.average(own.lacks_counterpart(other, _PLACED * radius2), weights=own.counts) < _STRAYS)
 
 
 def _warp(own: Cloud, other: Cloud, radius2: float, travel: np.ndarray) -> np.ndarray:
@@ -109,17 +118,25 @@ def _warp(own: Cloud, other: Cloud, radius2: float, travel: np.ndarray) -> np.nd
     They have already moved by `travel`. Populations that lag mostly lag in that direction, so the first
     steps discount it: or else only their facing edges would be neighbours.
     """
+    if _is_placed(own, other, radius2):
+        return own.centres
     kernel = np.exp(-squared_distances(own.centres, own.centres) / (2 * _WARP_LENGTH * radius2))
     warped, share = own.centres, own.counts / own.counts.sum()
     # Among few dimensions, each is needed to tell populations apart, and neighbours are often strangers.
-    spare = np.clip((len(travel) - 7) / 3, 0, 1)
+    spare = min(max((len(travel) - 7) / 3, 0), 1)
     for step in range(_WARP_STEPS):
         heading = travel + share @ (warped - own.centres)
-        heading *= np.sqrt(0.8 * spare * (2 * step < _WARP_STEPS) / (squared_norms(heading) + 1e-300))
+        heading *= np.sqrt(0.8 * spare * (2 * step < _WARP_STEPS) / (squared_norms(heading) + 1e-30))
         here, there = (points - np.outer(points @ heading, heading) for points in (warped, other.centres))
         pairs = mutual_pairs(own._replace(centres=here), other._replace(centres=there), radius2, strict=True)
         pairs /= own.counts.mean() * (0.5 - 0.4 * spare)
         mass = pairs.sum(axis=1, keepdims=True)
         forces = pairs @ other.centres - mass * own.centres
-        warped = own.centres + kernel @ np.linalg.solve(mass * kernel + np.eye(len(kernel)), forces)
-    return warped
+        warped = own.centres + kernel @ np.linalg.solve(
+            mass * kernel + np.eye(len(kernel), dtype=kernel.dtype), forces
+        )
+    # Small moves in any other direction are as likely to be chance, and are left to the model.
+    heading = travel + share @ (steps := warped - own.centres)
+    aside = steps - np.outer(steps @ heading, heading) / (squared_norms(heading) + 1e-30)
+    doubted = np.minimum(_CHANCE_STEP * radius2 / (squared_norms(aside) + 1e-30), 1)
+    return (warped - doubted[:, None] * aside).astype(own.centres.dtype)

@@ -23,6 +23,7 @@ from gbalign.cells.design import Design, mix
 Effects = list[np.ndarray]  # shift, turn, log scale and local
 
 _ROUGHNESS = 0.03
+_NEGLIGIBLE = 0.01  # of the local effects' variance: the modes that hold it are dropped
 _TIE_BREAK = 0.05
 _CENTRING = 0.95  # the share of the local effects' mean that is left to the shift: all would be singular
 
@@ -56,7 +57,7 @@ class Part(NamedTuple):
         return self.left @ _times(effect, self.right)
 
     def whitened(self, natural: np.ndarray) -> np.ndarray:
-        return np.linalg.inv(self.left) @ _times(natural, np.linalg.inv(self.right))
+        return np.linalg.pinv(self.left) @ _times(natural, np.linalg.inv(self.right))
 
     def information(self, axes: np.ndarray, precision: np.ndarray) -> np.ndarray:
         """The diagonal of what landmarks of this precision tell of the coefficients."""
@@ -95,11 +96,14 @@ class Geometry(NamedTuple):
 
         gaps = squared_distances(centres, centres) * (1 - np.eye(n_clusters)) / np.trace(self.within)
         # Populations move as wholes, with a little roughness of every scale.
-        kernel = np.exp(-gaps / (2 * constants.LENGTH)) + _ROUGHNESS * np.exp(-np.sqrt(gaps / constants.LENGTH))
+        kernel = np.exp(-gaps / (2 * constants.LENGTH)) + _ROUGHNESS * np.exp(
+            -np.sqrt(gaps / constants.LENGTH)
+        )
         centring, root = np.eye(n_clusters) - _CENTRING * share, np.sqrt(share + 0.1 / n_clusters)
         # Modes that are orthogonal over the cells keep the system near its diagonal.
         values, modes = principal_axes(centring @ kernel @ centring.T * np.outer(root, root))
-        local = modes * np.sqrt(values.clip(1e-10)) / root[:, None]
+        kept = values.cumsum() > _NEGLIGIBLE * values.sum()
+        local = modes[:, kept] * np.sqrt(values[kept]) / root[:, None]
         parts = {
             "shift": (np.ones((n_clusters, 1)), one, right),
             "turn": (centres @ principal, principal, principal.T),

@@ -21,9 +21,9 @@ from gbalign.cells.model import Effects, Posterior, Problem
 from gbalign.cells.reference import Alignment
 from gbalign.metrics import cluster_nmi
 
-_SOLVER_STEPS = 12
+_SOLVER_STEPS = 8
 _MISSED = 0.1  # the chance that a population which seems to be alone was only not matched
-_MOST_VALUES = 500_000  # of the landmarks of all the draws that are solved together
+_MOST_VALUES = 200_000  # of the landmarks of all the draws that are solved together
 _NMI_DRAWS, _NMI_CELLS = 20, 1000
 
 
@@ -149,7 +149,9 @@ def _features(mapping: Mapping, code: int, cells: np.ndarray, covariates: np.nda
         memberships, offsets = own.local.assign(placed)[0], own.local.centres - own.local.targets
         aligned = own.local.apply(placed, memberships, covariates)
         # A cell takes the offset of one of its clusters and not their blend, and those are smoothed already.
-        unresolved2 += 2 * (memberships @ squared_norms(offsets) - squared_norms(memberships @ offsets)).clip(0)
+        unresolved2 += 2 * (memberships @ squared_norms(offsets) - squared_norms(memberships @ offsets)).clip(
+            0
+        )
         unresolved2 += memberships @ _unresolved(alignment, row)
     if (share := min(mapping.strength, 1)) < 1 or not mapping.local:
         # What the options leave uncorrected is error too.
