@@ -3,9 +3,9 @@
 # Clusters for each root cell. Fewer blur rare types, and more make noisy landmarks.
 CLUSTERS = 0.8
 # The assignment kernel's variance, in cluster variances. Overlapping clusters depend less on the seed.
-SOFTNESS = 2.0
+SOFTNESS = 2.25
 # The share of an offset that a landmark hides, because displaced cells cross to the next cluster.
-HIDDEN = 0.2
+HIDDEN = 0.1
 # How far a landmark slides when a batch has another make-up, as a share of the variance along the continuum.
 SLIDE = 0.03
 # A batch with this share of the cells that it should have in a cluster may have only strays there.

@@ -12,7 +12,7 @@ from gbalign.cells.maps import BatchMap, LocalMap, similarities
 from gbalign.cells.model import Effects, Geometry, Posterior, Problem
 from gbalign.cells.spread import stretches
 from gbalign.cells.start import Samples, rough_alignment
-from gbalign.cells.variances import first_variances, updated_variances
+from gbalign.cells.variances import competition, first_variances, updated_variances
 
 _SOLVER_STEPS = 4  # in each update, which starts from the last
 
@@ -109,16 +109,12 @@ class _Search:
         precision = self.noise.precision(trusted + 1e-6) * exactness
         self.problem = Problem(design, self.geometry, self.parts, self.noise.axes, precision, self.variances)
         posterior = Posterior(self.problem)
-        misfit, start = self.misfit[:, None], self.effects
         if self.competition is None:
-            # A simulated data set is solved beside the real one, to show how far the parts compete.
-            levels, noise = posterior.simulate(posterior.normals(1, self.rng))
-            start = [np.hstack([real, design.scatter(z)]) for real, z in zip(start, levels, strict=True)]
-            misfit = np.hstack([misfit, noise])
-        found, gradient = posterior.solve(misfit, start, _SOLVER_STEPS)
-        self.variances, self.competition = updated_variances(posterior, found, gradient, self.competition)
+            self.competition = competition(posterior, self.rng, _SOLVER_STEPS)
+        found, gradient = posterior.solve(self.misfit[:, None], self.effects, _SOLVER_STEPS)
+        self.variances = updated_variances(posterior, found, gradient, self.competition)
 
-        effects = [design.anchored(effect[:, :1]) for effect in found]
+        effects = [design.anchored(effect) for effect in found]
         change = self.problem.field([new - old for new, old in zip(effects, self.effects, strict=True)])
         totals = counts[:n].sum(axis=0)
         consensus = self.centres + np.einsum(

@@ -198,6 +198,7 @@ class Posterior:
             for old, step in zip(direction, steps, strict=True):
                 old *= gain / previous
                 old += step
+            del steps
             change = self._forces(self.problem.field(direction), direction, 1)
             # The floor holds the step along what a group has in common, where there is no curvature.
             length, previous = gain / np.maximum(_dot(direction, change), 1e-3 * gain), gain

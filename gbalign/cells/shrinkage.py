@@ -6,7 +6,7 @@ and along the trailing ones far less.
 
 import numpy as np
 
-from gbalign.cells.clusters import cluster, spread_out
+from gbalign.cells.clusters import cluster, nearest, spread_out
 from gbalign.cells.landmarks import Tiling
 from gbalign.cells.maps import BatchMap
 
@@ -23,9 +23,11 @@ def expansion(cells: np.ndarray, atlas: Tiling, rng: np.random.Generator) -> Bat
     n_cells, n_dims = cells.shape
     if n_cells < _CELLS_PER_CLUSTER:
         return BatchMap.identity(n_dims)
-    own = cluster(cells, spread_out(cells, min(n_cells // _CELLS_PER_CLUSTER, len(atlas.centres)), rng))
-    own_within = np.sum((cells - own.centres[own.members]) ** 2, axis=0) / (n_cells - len(own.counts))
     share = atlas.counts / atlas.counts.sum()
+    # Clusters as fine as the atlas's: as many as these cells would fill there.
+    filled = len(np.unique(nearest(cells - cells.mean(axis=0), atlas.centres - share @ atlas.centres)))
+    own = cluster(cells, spread_out(cells, min(n_cells // _CELLS_PER_CLUSTER, filled), rng))
+    own_within = np.sum((cells - own.centres[own.members]) ** 2, axis=0) / (n_cells - len(own.counts))
     within = np.einsum("k,kii->i", share, atlas.covariance)
     total = within + share @ (atlas.centres - share @ atlas.centres) ** 2
     shortfall = np.minimum(total / (cells.var(axis=0) + 1e-30), within / (own_within + 1e-30))

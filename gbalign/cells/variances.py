@@ -12,7 +12,7 @@ from gbalign.cells.model import Effects, Posterior
 
 _FIRST = 0.002  # the variance to start from, relative to a cluster's: small, so that it grows on evidence
 _DAMPING = 0.3  # Fisher's full step overshoots where a few clusters hold most of an effect
-_PROBE_WEIGHT = 10  # degrees of freedom at which one simulation is trusted as much as the diagonal
+_PROBE_WEIGHT = 30  # degrees of freedom at which one simulation is trusted as much as the diagonal
 _FLOOR = 0.02  # standard errors. From exactly zero, a variance could never grow.
 _RANGE = 1e-5  # of one part's variances, within which single precision still separates the terms
 
@@ -26,37 +26,50 @@ def first_variances(design: Design, shifts: np.ndarray, variance: float) -> np.n
     return variances
 
 
-def updated_variances(
-    posterior: Posterior, effects: Effects, gradient: Effects, competition: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """One step, and for each variance the share of its information that the other parts leave it.
+def competition(posterior: Posterior, rng: np.random.Generator, n_steps: int) -> np.ndarray:
+    """For each variance, the share of its information that the other parts and terms leave it.
 
-    The first draw of `effects` is fitted to the data. Without `competition`, a second is fitted to a simulation.
+    One simulated data set shows that, as far as it has the degrees of freedom to.
     """
-    design, variances = posterior.problem.design, posterior.problem.variances.copy()
+    levels, noise = posterior.simulate(posterior.normals(1, rng))
+    effects, gradient = posterior.solve(noise, list(map(posterior.problem.design.scatter, levels)), n_steps)
+    observed, expected, strength, _ = _sizes(posterior, effects, gradient)
+    trust = _PROBE_WEIGHT * strength
+    return np.minimum((observed + trust) / (expected + trust), 1.2)
+
+
+def updated_variances(
+    posterior: Posterior, effects: Effects, gradient: Effects, share: np.ndarray
+) -> np.ndarray:
+    """One step from the posterior's variances, given its mode and the `share` from `competition`."""
+    observed, expected, strength, null_error = _sizes(posterior, effects, gradient)
+    expected *= share
+    ratio = observed / (expected + constants.DOUBT * np.sqrt(2 * expected * strength) * (1 - strength))
+    fisher = 1 + (ratio - 1) * (1 + _DAMPING * (1 / strength - 1))
+    factor = np.clip(np.maximum(fisher, np.minimum(ratio, 1) ** 1.5), 0.05, 1e4)
+    variances = np.maximum(factor * posterior.problem.variances, _FLOOR * null_error)
+    return np.maximum(variances, _RANGE * variances.max(axis=1, keepdims=True))
+
+
+def _sizes(posterior: Posterior, effects: Effects, gradient: Effects) -> np.ndarray:
+    """Four arrays (n_parts, n_terms).
+
+    They are the squared size of the fitted effects, over their variance; the size expected if the other parts
+    were known; from 0 to 1, how well the data determine them; and the variance's standard error at zero.
+    """
+    design, freedom, sizes = posterior.problem.design, posterior.freedom[:, None, None, None], []
 
     def by_term(values: np.ndarray) -> np.ndarray:
         return np.bincount(design.term, values.reshape(len(values), -1).sum(axis=1)) + 1e-30
 
-    shares = np.empty_like(variances) if competition is None else competition
-    freedom = posterior.freedom[:, None, None, None]
     for j, (part, prior) in enumerate(zip(posterior.problem.parts, posterior.priors, strict=True)):
-        signal = prior.variance * posterior.information[j]
+        signal = prior.variance * (information := posterior.information[j])
         # One more Jacobi step makes up for a solver that stopped early.
         score = design.gather(prior.pull(effects[j])) + design.gather(gradient[j]) / (1 + signal)
-        observed, *simulated = (variances[j] * by_term(draw**2) for draw in score.swapaxes(0, 1))
-        # How far the data determine each coefficient, if the others were known. A turn holds each twice.
+        # A turn holds each coefficient twice.
         determined, count = signal / (freedom + signal), freedom / (2 if part.kind == "turn" else 1)
         expected = by_term(count * determined)
-        strength = by_term(count * determined**2) / expected
-        if competition is None:
-            trust = _PROBE_WEIGHT * strength
-            shares[j] = np.minimum((simulated[0] + trust) / (expected + trust), 1.2)
-        expected *= shares[j]
-
-        ratio = observed / (expected + constants.DOUBT * np.sqrt(2 * expected * strength) * (1 - strength))
-        fisher = 1 + (ratio - 1) * (1 + _DAMPING * (1 / strength - 1))
-        variances[j] *= np.clip(np.maximum(fisher, np.minimum(ratio, 1) ** 1.5), 0.05, 1e4)
-        null_error = np.sqrt(2 / (by_term(count * (posterior.information[j] / freedom) ** 2) + 1))
-        variances[j] = np.maximum(variances[j], _FLOOR * null_error)
-    return np.maximum(variances, _RANGE * variances.max(axis=1, keepdims=True)), shares
+        null_error = np.sqrt(2 / (by_term(count * (information / freedom) ** 2) + 1))
+        observed = posterior.problem.variances[j] * by_term(score**2)
+        sizes.append([observed, expected, by_term(count * determined**2) / expected, null_error])
+    return np.swapaxes(sizes, 0, 1)
