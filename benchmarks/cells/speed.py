@@ -1,4 +1,4 @@
-"""Time and peak memory beside Harmony, on the real sets and on simulated atlases, each run in a new process."""
+"""Time and peak memory beside Harmony, on real and simulated cells, each run in a new process."""
 
 import argparse
 import multiprocessing

@@ -2,6 +2,8 @@
 
 # Clusters for each root cell. Fewer blur rare types, and more make noisy landmarks.
 CLUSTERS = 0.8
+# The share of them in the first round. Wide clusters hold both halves of a population that is still split.
+FIRST_CLUSTERS = 0.3
 # The assignment kernel's variance, in cluster variances. Overlapping clusters depend less on the seed.
 SOFTNESS = 2.25
 # The share of an offset that a landmark hides, because displaced cells cross to the next cluster.

@@ -66,7 +66,8 @@ def mix(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 def shared_columns(columns: np.ndarray) -> list[int]:
     """Those columns of codes (n_samples, n_columns) whose effect can be told from the samples' own."""
-    n_samples, seen = len(columns), {}
+    n_samples = len(columns)
+    seen: dict[bytes, int] = {}
     for j, codes in enumerate(columns.T):
         if 1 < len(np.unique(codes)) < n_samples:
             seen.setdefault(pd.factorize(codes)[0].tobytes(), j)

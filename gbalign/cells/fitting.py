@@ -1,16 +1,17 @@
 """Find the mode of the model: cluster the aligned cells, measure the landmarks, solve, and repeat."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from gbalign.cells import constants
-from gbalign.cells.clusters import assign, robust_weights
+from gbalign.cells.clusters import assign, robust_weights, squared_norms
 from gbalign.cells.design import Design
 from gbalign.cells.landmarks import Census, Noise, Tiling, presence, tile
 from gbalign.cells.maps import BatchMap, LocalMap, similarities
 from gbalign.cells.model import Effects, Geometry, Posterior, Problem
-from gbalign.cells.spread import stretches
+from gbalign.cells.spread import gains
 from gbalign.cells.start import Samples, rough_alignment
 from gbalign.cells.variances import competition, first_variances, updated_variances
 
@@ -52,7 +53,7 @@ class _Search:
         self.samples, self.rng, self.n = samples, rng, len(samples.cells)
         self.axes, (shifts, moved, self.group) = rough_alignment(samples, rng)
         self.cells = samples.cells if self.axes is None else list(map(np.matmul, samples.cells, self.axes))
-        self.labels = samples.labels or [None] * self.n
+        self.labels: Sequence[np.ndarray | None] = samples.labels or [None for _ in self.cells]
         n_covariates, dtype = samples.covariates[0].shape[1], samples.cells[0].dtype
         self.design = Design.of(samples.shared, self.group, samples.anchors(self.group), n_covariates)
         shift = self.design.anchored(np.pad(-shifts, ((0, n_covariates), (0, 0))))
@@ -137,15 +138,15 @@ class _Search:
 
     def finish(self) -> Mode:
         """Even out the samples' spreads, and freeze their maps."""
-        members, fixed, consensus = [], self.samples.fixed, self.tiling.centres
+        radii2, members, fixed, consensus = [], [], self.samples.fixed, self.tiling.centres
         for b, cells in enumerate(self.aligned):
             memberships, _ = self._assign(b, cells, consensus)
-            cells -= memberships @ consensus
+            radii2.append(squared_norms(cells - memberships @ consensus))
             members.append(memberships.argmax(axis=1))
-        stretch = stretches(self.aligned, members, fixed / fixed.sum() if fixed.any() else None)
+        found = gains(radii2, members, fixed / fixed.sum() if fixed.any() else None)
         maps = [
-            own._replace(local=local._replace(stretch=matrix))
-            for own, local, matrix in zip(self._similarities(), self._local_maps(), stretch, strict=True)
+            own._replace(local=local._replace(gain=float(gain)))
+            for own, local, gain in zip(self._similarities(), self._local_maps(), found, strict=True)
         ]
         counts, misfit = self.census.counts[: self.n], self.census.misfit(consensus)
         # The search took the memberships as known, as EM does. The posterior's spread must not.

@@ -127,7 +127,7 @@ def as_alignment(mode: Mode, samples: Samples, batch: np.ndarray) -> Alignment:
             scale = np.sqrt(n_dims) / float(np.linalg.norm(mode.axes[b]))
             own = own.after(BatchMap(mode.axes[b] * scale, scale, np.zeros(n_dims, mode.axes.dtype)))
         if unmoved[b] and own.local is not None:
-            local = own.local._replace(centres=own.local.targets, stretch=None)
+            local = own.local._replace(centres=own.local.targets, gain=1.0)
             own = BatchMap.identity(n_dims)._replace(local=local, drift=own.drift)
         maps.append(own)
     return Alignment(

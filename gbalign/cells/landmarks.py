@@ -6,11 +6,20 @@ import numpy as np
 
 from gbalign._distances import squared_distances
 from gbalign.cells import constants
-from gbalign.cells.clusters import cluster, covariances, principal_axes, spread_out, tally
+from gbalign.cells.clusters import (
+    cluster,
+    covariances,
+    nearest,
+    principal_axes,
+    spread_out,
+    squared_norms,
+    tally,
+)
 
 _MOST_CLUSTERS, _CELLS_PER_CLUSTER = 80, 60
 _SAMPLES = 12  # beyond which more samples bring no more clusters: each sample must still fill them
 _RARE = 4  # the fewest far cells that get a cluster of their own
+_MOST_FAR, _ALIKE = 1000, 0.4  # the far cells looked at, and the cosine at which two stray together
 _VICINITY = 0.3  # squared reach of the cells that a cluster's count is compared with, in squared cell radii
 _MATCH = 0.1  # the same, for the cells that show whether another batch has a population
 _TRACE = 1e-6  # of a cell, which keeps an empty landmark at its cluster's centre
@@ -51,7 +60,10 @@ def tile(
     """Cluster aligned cells, each group on its own. Every label gets a cluster."""
     wanted = constants.CLUSTERS * np.sqrt(np.bincount(group))
     wanted *= min(1, min(_MOST_CLUSTERS, constants.CLUSTERS * np.sqrt(_SAMPLES * sample_size)) / wanted.sum())
-    order, members, rows = rng.permutation(len(cells)), [], []
+    if previous is None:
+        wanted *= constants.FIRST_CLUSTERS
+    order, rows = rng.permutation(len(cells)), []
+    members: list[np.ndarray] = []
     for g, count in enumerate(np.ceil(wanted).astype(int)):
         own = order[group[order] == g]
         some = own[: _CELLS_PER_CLUSTER * count]
@@ -60,9 +72,11 @@ def tile(
         else:
             seeds = previous.centres[previous.group == g]
             far, more = _overlooked(cells[own], seeds, previous.variance * cells.shape[1], rng)
-            some, seeds = np.union1d(some, own[far]), np.vstack([seeds, more])
+            added = cells[some[: max(count - len(seeds), 0)]]
+            some, seeds = np.union1d(some, own[far]), np.vstack([seeds, more, added])
         found = cluster(cells[some], seeds)
-        rows.append(some), members.append(found.members + sum(m.max() + 1 for m in members[-1:]))
+        rows.append(some)
+        members.append(found.members + sum(m.max() + 1 for m in members[-1:]))
         if labels.max() >= 0:
             for label in np.setdiff1d(labels[own], np.r_[_majority(found.members, labels[some]), -1]):
                 rows.append(extra := own[labels[own] == label][:_CELLS_PER_CLUSTER])
@@ -78,12 +92,23 @@ def _overlooked(
     cells: np.ndarray, centres: np.ndarray, radius2: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rows and the centres of rare populations, sought among the cells that `centres` explain worst."""
-    gaps = squared_distances(cells, centres).min(axis=1)
-    worst = np.argsort(-gaps)[: 1 + len(cells) // 100]
-    found = cluster(cells[worst], spread_out(cells[worst], 2 * _RARE, rng))
-    apart = squared_distances(found.centres, centres).min(axis=1) > max(radius2, found.radius2 / 2)
-    kept = apart & (found.counts >= _RARE)
-    return worst[kept[found.members]], found.centres[kept]
+    arms = cells - centres[nearest(cells, centres)]
+    worst = np.argsort(-squared_norms(arms))[: min(1 + len(cells) // 30, _MOST_FAR)]
+    # Noisy cells stray each its own way. Those of a population stray together, and are each other's nearest.
+    directions = arms[worst] / np.sqrt(squared_norms(arms[worst]) + 1e-12)[:, None]
+    alike = (directions @ directions.T > _ALIKE) & (
+        squared_distances(cells[worst], cells[worst]) < 3 * radius2
+    )
+    rows, found = [np.empty(0, int)], [centres[:0]]
+    for _ in range(_RARE):
+        own = alike[alike.sum(axis=1).argmax()].copy()
+        if own.sum() >= _RARE and squared_norms(arms[worst[own]].mean(axis=0)) > radius2 * (
+            0.5 + 3 / own.sum()
+        ):
+            rows.append(worst[own])
+            found.append(cells[worst[own]].mean(axis=0, keepdims=True))
+        alike[own] = alike[:, own] = False
+    return np.concatenate(rows), np.vstack(found)
 
 
 def _majority(members: np.ndarray, codes: np.ndarray) -> np.ndarray:

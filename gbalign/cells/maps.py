@@ -22,19 +22,19 @@ class LocalMap(NamedTuple):
     log_prior: np.ndarray  # (n_clusters,)
     variance: float  # within a cluster, per dimension
     softness: float
-    stretch: np.ndarray | None = None  # (n_dims, n_dims) applied to every deviation
-    gains: np.ndarray | None = None  # (n_clusters,) applied to the deviations in each cluster
+    gain: float = 1.0  # applied to every deviation
     slopes: np.ndarray | None = None  # (n_covariates, n_clusters, n_dims) beyond the drift
+    # In place of the gain, format 1 had a matrix for every deviation and a factor for each cluster.
+    stretch: np.ndarray | None = None
+    gains: np.ndarray | None = None
 
     def assign(self, placed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return assign(placed, self.centres, self.log_prior, self.variance, self.softness)
 
     def apply(self, placed: np.ndarray, memberships: np.ndarray, covariates: np.ndarray) -> np.ndarray:
-        if self.stretch is None:
-            aligned = placed + memberships @ (self.targets - self.centres)
-        elif self.gains is None:
-            aligned = placed @ self.stretch
-            aligned += memberships @ (self.targets - self.centres @ self.stretch)
+        if self.stretch is None or self.gains is None:
+            aligned = memberships @ (self.targets - self.gain * self.centres)
+            aligned += placed if self.gain == 1 else self.gain * placed
         else:
             aligned = (placed - memberships @ self.centres) @ self.stretch
             aligned = aligned * (memberships @ self.gains)[:, None] + memberships @ self.targets
@@ -59,7 +59,9 @@ class BatchMap(NamedTuple):
     @property
     def is_identity(self) -> bool:
         local = self.local
-        still = local is None or (local.stretch is None and np.array_equal(local.centres, local.targets))
+        still = local is None or (
+            local.gain == 1 and local.stretch is None and np.array_equal(local.centres, local.targets)
+        )
         unmoved = still and self.drift is None and self.scale == 1 and not self.shift.any()
         return unmoved and np.array_equal(self.rotation, np.eye(len(self.shift)))
 

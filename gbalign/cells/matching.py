@@ -51,14 +51,19 @@ def join(samples: list[np.ndarray], rng: np.random.Generator, *, onto_first: boo
                 usual2 = squared_norms(start.shifts[start.group == start.group[first]]).mean()
                 if (shift := _shift(own, joined, radius2, usual2, rng, thorough=size <= _FOUNDERS)) is None:
                     continue
-                warped = _warp(own.moved(shift), joined, radius2, shift)
-                steps = (warped - own.centres).astype(samples[b].dtype)
-                start.moved[b] = samples[b] + steps[nearest(samples[b], own.centres.astype(steps.dtype))]
+                start.moved[b], own = _warped(samples[b], own, shift, shift, joined)
+                if size <= _FOUNDERS:
+                    # A fresh tiling frees populations that stuck half-way.
+                    own, travel = (
+                        _prototypes(start.moved[b], rng),
+                        np.mean(start.moved[b] - samples[b], axis=0),
+                    )
+                    start.moved[b], own = _warped(start.moved[b], own, 0 * shift, travel, joined)
                 start.shifts[b], start.group[b], size = shift, start.group[first], size + 1
                 waiting.remove(b)
-                new = own._replace(centres=warped).lacks_counterpart(joined, radius2) | (size <= _FOUNDERS)
+                new = own.lacks_counterpart(joined, radius2) | (size <= _FOUNDERS)
                 joined = Cloud(
-                    np.vstack([joined.centres, warped[new]]),
+                    np.vstack([joined.centres, own.centres[new]]),
                     np.r_[joined.counts, own.counts[new]],
                     joined.radius2 + (own.radius2 - joined.radius2) / size,
                 )
@@ -110,6 +115,15 @@ def _shift(
 def _is_placed(own: Cloud, other: Cloud, radius2: float) -> bool:
     """Whether nearly all of `own` has a counterpart, to within the prototypes' own error."""
     return bool(np.average(own.lacks_counterpart(other, _PLACED * radius2), weights=own.counts) < _STRAYS)
+
+
+def _warped(
+    cells: np.ndarray, own: Cloud, shift: np.ndarray, travel: np.ndarray, other: Cloud
+) -> tuple[np.ndarray, Cloud]:
+    """The cells and their prototypes, after the shift and a warp."""
+    warped = _warp(own.moved(shift), other, (own.radius2 + other.radius2) / 2, travel)
+    steps = (warped - own.centres).astype(cells.dtype)
+    return cells + steps[nearest(cells, own.centres)], own._replace(centres=warped)
 
 
 def _warp(own: Cloud, other: Cloud, radius2: float, travel: np.ndarray) -> np.ndarray:

@@ -153,16 +153,16 @@ def _populations(reference: Reference, mapping: Mapping, groups: Factor) -> list
     rows, axes = np.array([source.row for source in mapping.sources]), reference.solution.axes
     bare = []
     for own in mapping.maps:
-        local = own.local and own.local._replace(targets=own.local.centres, stretch=None)
+        local = own.local and own.local._replace(targets=own.local.centres, gain=1.0)
         bare.append(own._replace(local=local if own.drift is not None else None))
     cells = mapping._replace(maps=bare, local=True, strength=1.0).aligned()
     sums, squares = np.zeros((n_groups * n_samples, n_dims)), np.zeros(n_groups * n_samples)
     cell = np.where(groups.codes < 0, 0, groups.codes * n_samples + rows[mapping.codes])
     for start in range(0, len(cell), _BLOCK):
-        own = slice(start, start + _BLOCK)
-        block = np.asarray(cells[own], dtype=float) - reference.frame.origin
+        part = slice(start, start + _BLOCK)
+        block = np.asarray(cells[part], dtype=float) - reference.frame.origin
         members = csr_array(
-            (groups.codes[own] >= 0, cell[own], np.arange(len(block) + 1)), (len(block), len(sums))
+            (groups.codes[part] >= 0, cell[part], np.arange(len(block) + 1)), (len(block), len(sums))
         )
         sums += members.T @ block
         squares += members.T @ squared_norms(block)

@@ -7,6 +7,7 @@ too coarse to show.
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 from tqdm.auto import tqdm
@@ -65,7 +66,7 @@ def sample_aligned(mapping: Mapping, n_draws: int, seed: int) -> Iterator[np.nda
 
 def uncertainty(mapping: Mapping, n_draws: int, seed: int) -> np.ndarray:
     """Each cell's root-mean-square error over the same draws, without making them."""
-    moments = {}
+    moments: dict[int, Any] = {}
     for key, blocks in _matrices(mapping, n_draws, seed).items():
         flat = (block.swapaxes(1, 2).reshape(len(block), block.shape[2], -1) for block in blocks)
         moments[key] = sum(matrices @ matrices.mT for matrices in flat) / n_draws
@@ -124,7 +125,7 @@ def _blocks(problem: Problem, n_draws: int, seed: int) -> Iterator[np.ndarray]:
     n_dims = len(local.right)
     for _, errors, _ in draw_errors(problem, n_draws, rng):
         shift, turn, scale, offsets = problem.natural([effect[:n] for effect in errors])
-        slopes = problem.field([effect[n:] for effect in errors]) if len(errors[0]) > n else []
+        slopes = list(problem.field([effect[n:] for effect in errors])) if len(errors[0]) > n else []
         unresolved = rng.standard_normal(shift.shape).astype(shift.dtype) @ local.right / n_dims**0.5
         rows = [shift, turn + scale * np.eye(n_dims, dtype=shift.dtype), offsets]
         yield np.concatenate(

@@ -14,7 +14,7 @@ from gbalign.cells.clusters import assign, cluster
 from gbalign.cells.landmarks import tile
 from gbalign.cells.shrinkage import expansion
 from gbalign.cells.sketch import choose_rows
-from gbalign.cells.spread import stretches
+from gbalign.cells.spread import gains
 
 
 @pytest.fixture
@@ -53,10 +53,11 @@ def test_a_population_without_a_counterpart_has_no_mutual_neighbours(rng):
 
 
 def test_a_noisier_batch_takes_the_spread_of_the_reference_and_an_equal_one_keeps_its_own(rng):
-    arms, members = rng.normal(size=(2, 5000, 3)), [np.zeros(5000, int)] * 2
-    found = stretches([arms[0], 2 * arms[1]], members, np.array([1.0, 0]))
-    np.testing.assert_allclose(found, [np.eye(3), np.eye(3) / 2], atol=0.02)
-    np.testing.assert_allclose(stretches(list(arms), members, None), [np.eye(3)] * 2, atol=1e-9)
+    radii2, members = rng.chisquare(3, (2, 5000)), [np.zeros(5000, int)] * 2
+    np.testing.assert_allclose(
+        gains([radii2[0], 4 * radii2[1]], members, np.array([1.0, 0])), [1, 0.5], atol=0.02
+    )
+    np.testing.assert_array_equal(gains(list(radii2), members, None), 1)
 
 
 def test_a_sketch_keeps_a_rare_label_and_all_of_a_small_batch():
