@@ -14,11 +14,12 @@ import pandas as pd
 from benchmarks.harness import data_folder
 from gbalign import GradientBridgedProcrustes
 
+# cellbench was put aside at first, and then used to find why split populations stayed split.
 TUNED_ON = (
-    *("adt_13_studies", "aml_marrow", "cell_lines", "cortex_cells_nuclei", "covid_pbmc"),
+    *("adt_13_studies", "aml_marrow", "cell_lines", "cellbench", "cortex_cells_nuclei", "covid_pbmc"),
     *("hipc_tcell_flow", "ifnb_2800", "panc8_small", "primate_neural"),
 )
-HELD_OUT = ("asap_cite_stim", "cellbench", "onek1k_40_donors", "worm_embryo")
+HELD_OUT = ("asap_cite_stim", "onek1k_40_donors", "worm_embryo")
 DATA_SETS = TUNED_ON + HELD_OUT
 RELEASE = "e82ce23"  # version 0.1.0
 _SERVER = """

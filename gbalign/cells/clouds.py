@@ -95,7 +95,10 @@ def is_credible(own: Cloud, shift: np.ndarray, other: Cloud, radius2: float, usu
     None is needed for a move like the others' (`usual2`), or like the differences within the sample itself.
     """
     variety2 = min(own.variety2, other.variety2)
-    if shift @ shift <= max(constants.REACH**2 * radius2, _ORDINARY * variety2, 2 * _ORDINARY * usual2):
+    chance2 = 2 * radius2 / own.counts.sum()
+    if shift @ shift - chance2 <= max(
+        constants.REACH**2 * radius2, _ORDINARY * variety2, 2 * _ORDINARY * usual2
+    ):
         return True
     own = own.moved(shift)
     distances, pairs = squared_distances(own.centres, other.centres), mutual_pairs(own, other, radius2)

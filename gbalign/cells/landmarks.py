@@ -60,7 +60,7 @@ def tile(
     """Cluster aligned cells, each group on its own. Every label gets a cluster."""
     wanted = constants.CLUSTERS * np.sqrt(np.bincount(group))
     wanted *= min(1, min(_MOST_CLUSTERS, constants.CLUSTERS * np.sqrt(_SAMPLES * sample_size)) / wanted.sum())
-    if previous is None:
+    if previous is None and labels.max() < 0:
         wanted *= constants.FIRST_CLUSTERS
     order, rows = rng.permutation(len(cells)), []
     members: list[np.ndarray] = []

@@ -47,7 +47,8 @@ def join(samples: list[np.ndarray], rng: np.random.Generator, *, onto_first: boo
                 if ranked < size <= _FOUNDERS:
                     untried, ranked = sorted(untried, key=lambda b: clouds[b].gap_to(joined)), size
                 own = clouds[b := untried.pop(0)]
-                radius2 = (own.radius2 + joined.radius2) / 2
+                # A single cell shows no radius.
+                radius2 = (own.radius2 + joined.radius2) / 2 if len(samples[b]) > 1 else joined.radius2
                 usual2 = squared_norms(start.shifts[start.group == start.group[first]]).mean()
                 if (shift := _shift(own, joined, radius2, usual2, rng, thorough=size <= _FOUNDERS)) is None:
                     continue

@@ -66,6 +66,12 @@ def _sizes(posterior: Posterior, effects: Effects, gradient: Effects) -> np.ndar
         signal = prior.variance * (information := posterior.information[j])
         # One more Jacobi step makes up for a solver that stopped early.
         score = design.gather(prior.pull(effects[j])) + design.gather(gradient[j]) / (1 + signal)
+        if design.shared.size:
+            # To a shared level, its samples' own effects are noise.
+            own = (prior.variance[0, 0, 0, 0] / design.shared.sum(axis=0))[:, None, None, None]
+            rows, shared = np.split(information, [len(design.shared)])
+            information = np.concatenate([rows, shared / (1 + shared * own / freedom[len(rows) :])])
+            signal = prior.variance * information
         # A turn holds each coefficient twice.
         determined, count = signal / (freedom + signal), freedom / (2 if part.kind == "turn" else 1)
         expected = by_term(count * determined)

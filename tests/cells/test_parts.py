@@ -11,7 +11,6 @@ from gbalign._distances import squared_distances
 from gbalign._threads import one_thread
 from gbalign.cells.clouds import Cloud, mutual_pairs
 from gbalign.cells.clusters import assign, cluster
-from gbalign.cells.landmarks import tile
 from gbalign.cells.shrinkage import expansion
 from gbalign.cells.sketch import choose_rows
 from gbalign.cells.spread import gains
@@ -93,7 +92,8 @@ def test_threads_and_precision_do_not_change_a_map(cells):
 def test_a_shrunken_batch_is_widened_and_one_of_a_single_type_is_not(rng):
     adata = datasets.simulated_cells(3000, n_batches=1, n_dims=6)
     cells = adata.obsm["X_true"]
-    atlas = tile(cells[:1500], np.zeros(1500, int), np.full(1500, -1), 1500, None, rng)
+    reference = GradientBridgedProcrustes().fit(cells[:1500])._reference
+    atlas, cells = reference.atlas, reference.frame.enter(cells)
     shrinkage = np.linspace(0.9, 0.4, 6)
     found = expansion(cells[1500:] * shrinkage, atlas, rng)
     np.testing.assert_allclose(np.diag(found.rotation) * shrinkage, 1, atol=0.25)
