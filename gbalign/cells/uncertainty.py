@@ -69,7 +69,8 @@ def uncertainty(mapping: Mapping, n_draws: int, seed: int) -> np.ndarray:
     moments: dict[int, Any] = {}
     for key, blocks in _matrices(mapping, n_draws, seed).items():
         flat = (block.swapaxes(1, 2).reshape(len(block), block.shape[2], -1) for block in blocks)
-        moments[key] = sum(matrices @ matrices.mT for matrices in flat) / n_draws
+        with one_thread():
+            moments[key] = sum(matrices @ matrices.mT for matrices in flat) / n_draws
     grams = [moments[id(alignment)][row] for alignment, row, _ in mapping.sources]
     work = partial(_spreads, mapping.without_cells(), grams)
     spread = np.asarray(mapping.each_cell(work, 1), dtype=float)[:, 0]
