@@ -7,7 +7,7 @@ import numpy as np
 from gbalign.cells.inputs.checks import check_finite
 from gbalign.cells.maps import rows_by_batch
 
-_TOTAL, _PER_BATCH = 30_000, (250, 6_000)
+_TOTAL, _PER_BATCH = 30_000, (200, 6_000)
 _PER_LABEL = 30
 
 
