@@ -15,7 +15,11 @@ def main(path: str = "integration.png") -> None:
         sc.pp.neighbors(adata, use_rep=key)
         sc.tl.umap(adata, key_added=f"{key}_umap")
     figure = Figure(figsize=(12, 3.6), layout="constrained")
-    panels = (("X_pca", "batch", "Before"), ("X_gbalign", "batch", "After"), ("X_gbalign", "cell_type", "After"))
+    panels = (
+        ("X_pca", "batch", "Before"),
+        ("X_gbalign", "batch", "After"),
+        ("X_gbalign", "cell_type", "After"),
+    )
     for ax, (key, colour, title) in zip(figure.subplots(1, 3), panels, strict=True):
         gbalign.pl.embedding(adata, colour, basis=f"{key}_umap", title=title, ax=ax)
         ax.set(xlabel="UMAP 1", ylabel="UMAP 2")

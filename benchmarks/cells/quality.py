@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from sklearn.neighbors import NearestNeighbors
 
-from benchmarks.cells.peers import HELD_OUT, METHODS, TUNED_ON, data_sets, subsample
+from benchmarks.cells.peers import DATA_SETS, HELD_OUT, METHODS, TUNED_ON, read_cells, subsample
 from benchmarks.cells.scores import MOST_CELLS, all_scores
 from benchmarks.harness import print_table
 from gbalign import GradientBridgedProcrustes
@@ -59,8 +59,10 @@ def unseen_mixing(cells: np.ndarray, batch: np.ndarray, types: np.ndarray) -> fl
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scib", action="store_true", help="the scib-metrics total alone, which is slow")
-    scib, rows = parser.parse_args().scib, {}
-    for name, cells, batch, types in data_sets():
+    parser.add_argument("data", nargs="*", help="the sets to score; by default, all")
+    scib, chosen, rows = (arguments := parser.parse_args()).scib, arguments.data or DATA_SETS, {}
+    for name in chosen:
+        cells, batch, types = read_cells(name)
         if scib:
             some = subsample(len(cells), SCIB_CELLS)
             runs = {
@@ -76,8 +78,8 @@ def main() -> None:
             {"data": name, "method": method} | pd.Series(s).round(3).to_dict() for method, s in found.items()
         )
     table = pd.DataFrame(rows).T
-    for title, names in (("tuned on", TUNED_ON), ("held out", HELD_OUT), ("all", TUNED_ON + HELD_OUT)):
-        means = table.loc[list(names)].groupby(level=1, sort=False).mean().round(3)
+    for title, names in (("tuned on", TUNED_ON), ("held out", HELD_OUT), ("all", DATA_SETS)):
+        means = table[table.index.isin(names, level=0)].groupby(level=1, sort=False).mean().round(3)
         print_table({"data": title, "method": method, **values} for method, values in means.iterrows())
 
 

@@ -13,7 +13,7 @@ from gbalign.cells.maps import BatchMap, LocalMap, similarities
 from gbalign.cells.model import Effects, Geometry, Posterior, Problem
 from gbalign.cells.spread import gains
 from gbalign.cells.start import Samples, rough_alignment
-from gbalign.cells.variances import competition, first_variances, updated_variances
+from gbalign.cells.variances import competition, first_variances, leftover_variance, updated_variances
 
 _SOLVER_STEPS = 4  # in each update, which starts from the last
 
@@ -29,6 +29,7 @@ class Mode(NamedTuple):
     counts: np.ndarray  # (n_samples, n_clusters)
     misfit: np.ndarray  # (n_rows, n_clusters, n_dims) of the landmarks, once aligned
     leverage: np.ndarray  # (n_clusters, n_dims) the offset that a unit of misfit shows, along each noise axis
+    leftover: float  # the mean squared effect that is still in the cells
 
     @property
     def group(self) -> np.ndarray:
@@ -138,6 +139,7 @@ class _Search:
 
     def finish(self) -> Mode:
         """Even out the samples' spreads, and freeze their maps."""
+        assert self.competition is not None
         radii2, members, fixed, consensus = [], [], self.samples.fixed, self.tiling.centres
         for b, cells in enumerate(self.aligned):
             memberships, _ = self._assign(b, cells, consensus)
@@ -151,8 +153,11 @@ class _Search:
         counts, misfit = self.census.counts[: self.n], self.census.misfit(consensus)
         # The search took the memberships as known, as EM does. The posterior's spread must not.
         problem = self.problem._replace(precision=self.problem.precision * self.noise.visible)
+        leftover = leftover_variance(
+            Posterior(problem), self.effects, self.competition, self.aligned, members
+        )
         leverage = 1 / (self.noise.visible * (1 - constants.HIDDEN))
-        return Mode(maps, self.axes, problem, self.natural, self.tiling, counts, misfit, leverage)
+        return Mode(maps, self.axes, problem, self.natural, self.tiling, counts, misfit, leverage, leftover)
 
     def _assign(self, b: int, cells: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         prior = self.tiling.log_prior(self.group[b], self.labels[b])

@@ -130,9 +130,8 @@ def as_alignment(mode: Mode, samples: Samples, batch: np.ndarray) -> Alignment:
             local = own.local._replace(centres=own.local.targets, gain=1.0)
             own = BatchMap.identity(n_dims)._replace(local=local, drift=own.drift)
         maps.append(own)
-    return Alignment(
-        maps, mode.problem, match_probabilities(mode.counts, mode.tiling, batch), still, apart & ~still
-    )
+    match = match_probabilities(mode.counts, mode.tiling, batch)
+    return Alignment(maps, mode.problem, match, still, apart & ~still, mode.leftover)
 
 
 def warn_of_poor_matches(names: list[Any], matched: np.ndarray, apart: np.ndarray, by_labels: bool) -> None:

@@ -18,6 +18,7 @@ class Alignment(NamedTuple):
     match: np.ndarray | None  # (n_samples, n_clusters) the probability that another batch has the population
     still: np.ndarray  # (n_samples,) whether it is the reference, or the only sample
     apart: np.ndarray  # (n_samples,) whether it has nothing in common with any other
+    leftover: float = 0.0  # the mean squared effect that the maps do not remove
 
 
 class Solution(NamedTuple):

@@ -171,7 +171,7 @@ def _features(mapping: Mapping, code: int, cells: np.ndarray, covariates: np.nda
 def _unresolved(alignment: Alignment, row: int) -> np.ndarray:
     """For each cluster, the squared error that its landmark cannot show.
 
-    Local effects vary within it. And a population that seems to be alone may have a counterpart after all:
+    Local effects vary within it, and the fit leaves some. And a population that seems to be alone may have a counterpart after all:
     the nearest cluster that other batches have, or else anything within a cell's radius.
     """
     problem, local, match = alignment.problem, alignment.maps[row].local, alignment.match
@@ -181,7 +181,9 @@ def _unresolved(alignment: Alignment, row: int) -> np.ndarray:
     n_dims, levels = local.targets.shape[1], problem.variances[-1, problem.design.term]
     gaps = squared_distances(local.targets, local.targets)[:, match[row] > 0.5]
     missed = _MISSED * (1 - match[row]) * (gaps.min(axis=1) if gaps.size else local.variance * n_dims)
-    return missed + constants.UNRESOLVED * n_dims * problem.design.scatter(levels)[row]
+    # Against a reference, a sample bears the reference's leftover effect as well as its own.
+    leftover = alignment.leftover * (1 + alignment.still.any())
+    return missed + leftover + constants.UNRESOLVED * n_dims * problem.design.scatter(levels)[row]
 
 
 def _errors(mapping: Mapping, matrices: list[np.ndarray], code: int, *cells: np.ndarray) -> np.ndarray:

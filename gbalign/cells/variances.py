@@ -7,6 +7,7 @@ there is no batch effect the variances fall towards zero, and the correction goe
 import numpy as np
 
 from gbalign.cells import constants
+from gbalign.cells.clusters import squared_norms
 from gbalign.cells.design import Design
 from gbalign.cells.model import Effects, Posterior
 
@@ -49,6 +50,34 @@ def updated_variances(
     factor = np.clip(np.maximum(fisher, np.minimum(ratio, 1) ** 1.5), 0.05, 1e4)
     variances = np.maximum(factor * posterior.problem.variances, _FLOOR * null_error)
     return np.maximum(variances, _RANGE * variances.max(axis=1, keepdims=True))
+
+
+def leftover_variance(
+    posterior: Posterior,
+    effects: Effects,
+    share: np.ndarray,
+    aligned: list[np.ndarray],
+    members: list[np.ndarray],
+) -> float:
+    """The mean squared effect that the fit left in the cells, by an analysis of variance within clusters."""
+    n_clusters, n_dims = posterior.problem.precision.shape[1:]
+    sums, counts, squares = (
+        np.empty((len(aligned), n_clusters, n_dims)),
+        np.empty((len(aligned), n_clusters)),
+        0.0,
+    )
+    for b, (cells, own) in enumerate(zip(aligned, members, strict=True)):
+        inside = own == np.arange(n_clusters)[:, None]
+        sums[b], counts[b] = inside.astype(cells.dtype) @ cells, inside.sum(axis=1)
+        squares += squared_norms(cells).sum(dtype=float)
+    totals, explained = counts.sum(axis=0).clip(1), np.sum(squared_norms(sums) / counts.clip(1))
+    between = explained - np.sum(squared_norms(sums.sum(axis=0)) / totals)
+    noise = (squares - explained) / max(counts.sum() - np.count_nonzero(counts), 1)
+    # Each coefficient that the data determine has taken up some of the sampling error.
+    _, determined, _, _ = _sizes(posterior, effects, [0 * effect for effect in effects])
+    fitted = np.sum(share * determined) / n_dims
+    freedom = max(np.count_nonzero(counts) - np.count_nonzero(counts.any(axis=0)) - fitted, 0)
+    return max(float((between - noise * freedom) / (np.sum(counts * (1 - counts / totals)) + 1)), 0.0)
 
 
 def _sizes(posterior: Posterior, effects: Effects, gradient: Effects) -> np.ndarray:

@@ -95,6 +95,13 @@ def test_regions_of_the_draws_hold_the_true_positions():
     assert 0.85 <= np.mean(balls) <= 0.95
 
 
+@pytest.mark.usefixtures("real_data")
+def test_regions_allow_for_effects_too_small_to_correct():
+    cells, batch, types = cells_peers.read_cells("covid_pbmc")
+    one = batch == batch[0]
+    assert np.mean([cells_uncertainty.planted(cells[one], types[one], 0.15, s)[0] for s in range(3)]) > 0.75
+
+
 def two_batches(seed, sizes, shift):
     """Equidistant types in 30 dimensions, 1.5 cell radii apart, with `sizes` cells of each in each batch."""
     rng = np.random.default_rng(seed)
