@@ -171,8 +171,8 @@ def _features(mapping: Mapping, code: int, cells: np.ndarray, covariates: np.nda
 def _unresolved(alignment: Alignment, row: int) -> np.ndarray:
     """For each cluster, the squared error that its landmark cannot show.
 
-    Local effects vary within it, and the fit leaves some. And a population that seems to be alone may have a counterpart after all:
-    the nearest cluster that other batches have, or else anything within a cell's radius.
+    Local effects vary within it, and the fit leaves some. And a population that seems to be alone may have a
+    counterpart after all: the nearest cluster that other batches have, or anything within a cell's radius.
     """
     problem, local, match = alignment.problem, alignment.maps[row].local, alignment.match
     assert problem is not None
