@@ -10,7 +10,7 @@ from sklearn.decomposition import PCA
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.preprocessing import StandardScaler
 
-from benchmarks.cells.peers import data_sets, gbalign, harmony, subsample
+from benchmarks.cells.peers import gbalign, harmony, read_cells, subsample
 from benchmarks.harness import data_folder, print_table
 from gbalign import GradientBridgedProcrustes
 from gbalign.exceptions import DataWarning
@@ -71,8 +71,8 @@ def read_pancreas() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def main() -> None:
     rows = []
-    for name, *data in data_sets():
-        frozen, joint = np.mean([leave_one_out(*data, seed) for seed in range(3)], axis=0).round(3)
+    for name in ("cell_lines", "ifnb_2800", "panc8_small", "worm_embryo"):
+        frozen, joint = leave_one_out(*read_cells(name), seed=0).round(3)
         rows.append({"data": name, "frozen reference": frozen, "joint fit": joint})
     print_table(rows)
 

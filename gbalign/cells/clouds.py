@@ -11,7 +11,6 @@ from gbalign.cells.clusters import median, squared_norms
 _NEIGHBOURS = 4
 _CLEAR, _AMBIGUOUS = 0.5, 0.7  # a pair's squared gap over that to another population
 _ORDINARY = 2  # a squared shift over the variance between a sample's own populations
-_FAR_NOISIER = 4  # in variance. The quieter sample's structure is then lost in the other's noise.
 _SAME_LAYOUT = 0.4  # the overlap that a cloud loses when mirrored, beyond which its match is no accident
 
 
@@ -108,10 +107,13 @@ def is_credible(own: Cloud, shift: np.ndarray, other: Cloud, radius2: float, usu
         for gaps, counts in ((distances.min(axis=1), own.counts), (distances.min(axis=0), other.counts))
     )
     mine, theirs = own.centres - here @ own.centres, other.centres - there @ other.centres
-    size2 = (here @ squared_norms(mine) + there @ squared_norms(theirs)) / 2 + max(own.radius2, other.radius2)
     structure, agreement = _shared_structure(mine, here, theirs, there)
-    if max(own.radius2, other.radius2) > _FAR_NOISIER * min(own.radius2, other.radius2):
-        structure = 0.0
+    quiet, noisy = sorted((own, other), key=lambda cloud: cloud.radius2)
+    # One sample's noise may be wider than the gaps between the other's populations, and then shows nothing.
+    hidden = noisy.radius2 > quiet.variety2 > _ORDINARY * quiet.radius2
+    structure *= not hidden
+    size2 = (here @ squared_norms(mine) + there @ squared_norms(theirs)) / 2
+    size2 += noisy.radius2 if hidden else radius2
     # Featureless populations can show no likeness, so its absence counts less against them: unless both
     # samples have others left over, which makes the pairing arbitrary.
     sides = ((1, own.counts), (0, other.counts))

@@ -15,6 +15,8 @@ _FIRST = 0.002  # the variance to start from, relative to a cluster's: small, so
 _DAMPING = 0.3  # Fisher's full step overshoots where a few clusters hold most of an effect
 _PROBE_WEIGHT = 30  # degrees of freedom at which one simulation is trusted as much as the diagonal
 _FLOOR = 0.02  # standard errors. From exactly zero, a variance could never grow.
+# Shrinking a sample always hides some misfit, so a scale's variance could feed on itself. So could a turn's.
+_CEILINGS = np.array([[np.inf], [0.1], [0.02], [np.inf]])
 _RANGE = 1e-5  # of one part's variances, within which single precision still separates the terms
 
 
@@ -49,6 +51,7 @@ def updated_variances(
     fisher = 1 + (ratio - 1) * (1 + _DAMPING * (1 / strength - 1))
     factor = np.clip(np.maximum(fisher, np.minimum(ratio, 1) ** 1.5), 0.05, 1e4)
     variances = np.maximum(factor * posterior.problem.variances, _FLOOR * null_error)
+    variances = np.minimum(variances, _CEILINGS)
     return np.maximum(variances, _RANGE * variances.max(axis=1, keepdims=True))
 
 

@@ -102,6 +102,28 @@ def test_regions_allow_for_effects_too_small_to_correct():
     assert np.mean([cells_uncertainty.planted(cells[one], types[one], 0.15, s)[0] for s in range(3)]) > 0.75
 
 
+@pytest.mark.usefixtures("real_data")
+@pytest.mark.parametrize("pair", [("B", "CD4 Naive T"), ("CD8 T", "CD14 Mono")])
+def test_real_sorted_samples_stay_apart_for_every_seed(pair):
+    cells, batch, types = cells_peers.read_cells("ifnb_2800")
+    own = (batch == "STIM") & np.isin(types, pair)
+    for seed in range(5):
+        with pytest.warns(DataWarning, match="No population in common"):
+            np.testing.assert_array_equal(cells_peers.gbalign(cells[own], types[own], seed), cells[own])
+
+
+@pytest.mark.usefixtures("real_data")
+@pytest.mark.filterwarnings("ignore::gbalign.exceptions.DataWarning")
+def test_a_wrong_match_does_not_make_the_scales_run_away(monkeypatch):
+    monkeypatch.setattr("gbalign.cells.matching.is_credible", lambda *_: True)
+    cells, batch, types = cells_peers.read_cells("ifnb_2800")
+    own = (batch == "STIM") & np.isin(types, ["CD8 T", "CD14 Mono"])
+    for seed in range(5):
+        model = GradientBridgedProcrustes(random_state=seed).fit(cells[own], batch=types[own])
+        # The monocytes spread three times as widely as the T cells.
+        assert model.scale_.max() / model.scale_.min() < 2 * 3
+
+
 def two_batches(seed, sizes, shift):
     """Equidistant types in 30 dimensions, 1.5 cell radii apart, with `sizes` cells of each in each batch."""
     rng = np.random.default_rng(seed)
