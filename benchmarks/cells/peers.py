@@ -5,7 +5,7 @@ import pickle
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import anndata
 import numpy as np
@@ -37,11 +37,6 @@ def read_cells(name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The PCA, batches and cell types of one data set."""
     adata = anndata.read_h5ad(data_folder() / "cells" / f"{name}.h5ad", backed="r")
     return adata.obsm["X_pca"], *(adata.obs[key].to_numpy(dtype=str) for key in ("batch", "cell_type"))
-
-
-def data_sets() -> Iterator[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
-    for name in DATA_SETS:
-        yield name, *read_cells(name)
 
 
 def subsample(n_cells: int, limit: int, seed: int = 0) -> np.ndarray:

@@ -54,7 +54,7 @@ class _Search:
         self.samples, self.rng, self.n = samples, rng, len(samples.cells)
         self.axes, (shifts, moved, self.group) = rough_alignment(samples, rng)
         self.cells = samples.cells if self.axes is None else list(map(np.matmul, samples.cells, self.axes))
-        self.labels: Sequence[np.ndarray | None] = samples.labels or [None for _ in self.cells]
+        self.labels: Sequence[np.ndarray | None] = samples.labels or (None,) * self.n
         n_covariates, dtype = samples.covariates[0].shape[1], samples.cells[0].dtype
         self.design = Design.of(samples.shared, self.group, samples.anchors(self.group), n_covariates)
         shift = self.design.anchored(np.pad(-shifts, ((0, n_covariates), (0, 0))))

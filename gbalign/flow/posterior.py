@@ -55,7 +55,7 @@ def sample_flows(
         draws, statistics = redraw(limit, problem, tree, method, rng, finite=finite)
         advice = "Raise n_draws, or use method='auto' with barrier_strength='auto'."
         tree = engine.posterior_tree(draws, method=method, sample_stats=statistics, advice=advice, **labels)
-    on_cut = np.packbits(np.vstack(tree["posterior"]["bottleneck"].to_numpy()), axis=1)
+    on_cut = np.packbits(np.vstack(list(tree["posterior"]["bottleneck"].to_numpy())), axis=1)
     cut = np.unique(on_cut, axis=0, return_inverse=True)[1].reshape(n_chains, n_draws)
     tree["sample_stats"]["cut"] = xr.DataArray(cut, dims=("chain", "draw"))
     tree.attrs.update(facts)

@@ -162,7 +162,7 @@ def _record(chains: list[Chain], jumps: _Jumps, n_kept: int, thinning: int, bar:
     limit, error = jumps.limit, design_error(noise, jumps.limit.data)
     capacity = limit.draw_capacity(flow, on_cut, Belief.of(error, limit.data), chains[0].rng)
     capacity = np.where(limit.hidden & ~on_cut, np.maximum(hidden, flow), capacity)
-    return Draws(capacity, flow, on_cut, *np.moveaxis(noises, -1, 0), error)
+    return Draws._make((capacity, flow, on_cut, *np.moveaxis(noises, -1, 0), error))
 
 
 def _settled(draws: Draws) -> bool:

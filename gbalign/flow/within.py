@@ -36,7 +36,7 @@ def redraw(
     """
     draws = {name: values.copy() for name, values in _arrays(tree).items()}
     shape = draws["max_flow"].shape
-    cuts = np.vstack(draws["bottleneck"])[:, problem.is_open]
+    cuts = np.vstack(list(draws["bottleneck"]))[:, problem.is_open]
     masks, label, counts = np.unique(cuts, axis=0, return_inverse=True, return_counts=True)
     statistics = {name: np.zeros(shape, dtype=bool) for name in ("redrawn", "diverging")}
     for rank, index in enumerate(np.argsort(-counts, kind="stable")[:_MOST_CUTS]):

@@ -167,5 +167,6 @@ def _placed(
     for part in tqdm(blocks(count, draw_size), "Draws", disable=None, leave=False, delay=1):
         block = place(Draws(*(array[part] for array in draws)))
         for name, value in results.items():
-            value[part, {"consensus": present, "noise_variance": ...}.get(name, batches)] = block[name]
+            rows: Any = {"consensus": present, "noise_variance": ...}.get(name, batches)
+            value[part, rows] = block[name]
     return results
