@@ -490,9 +490,11 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
 
     def _map(self, X: Any = None, y: Any = None, *design: Any, errors: bool = False) -> tuple[Cells, Mapping]:
         """The cells and their maps. `design` is their batch, condition and covariates."""
-        cells, study = self._read(X, y, *(design or (None, None, None)))
+        with recorded() as doubts:
+            cells, study = self._read(X, y, *(design or (None, None, None)))
         mapping = map_cells(self._reference, cells, study, errors=errors)
-        if X is not None:
+        # A doubt about the input already explains cells that lie elsewhere.
+        if X is not None and not doubts:
             warn_of_reused_names(mapping, self._reference)
         return cells, mapping
 
