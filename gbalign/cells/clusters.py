@@ -90,7 +90,7 @@ def robust_weights(distances2: np.ndarray) -> np.ndarray:
 
 
 def covariances(arms: np.ndarray, members: np.ndarray, n_clusters: int) -> np.ndarray:
-    """Each cluster's covariance, from its cells' `arms` about it. A small one's leans on the others'."""
+    """Each cluster's covariance, from its cells' `arms` about it. A small one's shrinks to the mean."""
     n_dims, freedom = arms.shape[1], (np.bincount(members, minlength=n_clusters) - 1).clip(0)
     arms = arms * np.sqrt(robust_weights(squared_norms(arms)))[:, None]
     sums = np.array([(own := arms[members == k]).T @ own for k in range(n_clusters)])
