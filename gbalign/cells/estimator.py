@@ -325,7 +325,7 @@ class GradientBridgedProcrustes(ClassNamePrefixFeaturesOutMixin, TransformerMixi
 
     @within_n_jobs
     def condition_genes(self, groups: Any, X: Any = None, *, between: Any = None) -> pd.DataFrame:
-        """The genes behind `condition_effect`, whose arguments it takes, found through the PCA loadings.
+        """The genes behind `condition_effect`, found through the PCA loadings of an AnnData.
 
         Returns
         -------
