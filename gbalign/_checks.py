@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_random_state
 
+_MOST_BYTES = 4e9
+
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     """Refuse an option that is not one of `choices`."""
@@ -43,6 +45,16 @@ def check_sampling(n_draws: Any, n_chains: Any, method: Any, *own_methods: str) 
     check_choice("method", method, ("auto", *own_methods, "nuts", "laplace", "variational"))
     check_count("n_draws", n_draws)
     check_count("n_chains", n_chains)
+
+
+def check_draws_fit(n_draws: int, n_chains: int, draw_bytes: int) -> None:
+    """Refuse a posterior that would be too large to hold."""
+    if (total := n_chains * n_draws * draw_bytes) > _MOST_BYTES:
+        raise ValueError(
+            f"{n_chains} chains of {n_draws:,} draws would take {total / 1e9:.1f} GB, "
+            f"and the limit is {_MOST_BYTES / 1e9:.0f} GB. Lower n_draws to "
+            f"{int(_MOST_BYTES / (n_chains * draw_bytes))} or less."
+        )
 
 
 def checked_strength(name: str, value: Any) -> float | None:

@@ -13,12 +13,11 @@ import numpy as np
 import xarray as xr
 
 from gbalign import engine
-from gbalign._checks import check_sampling
+from gbalign._checks import check_draws_fit, check_sampling
 from gbalign.cells.model import Effects, Posterior, by_cluster
 from gbalign.cells.reference import Reference
 from gbalign.cells.uncertainty import draw_errors
 
-_MOST_BYTES = 4e9
 _DIMS = {
     "rotation": ["batch", "input_dim", "dim"],
     "scale": ["batch"],
@@ -242,12 +241,7 @@ def sample_posterior(
     check_sampling(n_draws, n_chains, method)
     data, start = declare(reference)
     per_draw = 4 * sum(value.size for value in (*start[0].values(), start[1])) + 8 * data.axes.size
-    if (total := n_chains * n_draws * per_draw) > _MOST_BYTES:
-        raise ValueError(
-            f"{n_chains} chains of {n_draws:,} draws would take {total / 1e9:.1f} GB, and the limit is "
-            f"{_MOST_BYTES / 1e9:.0f} GB. Lower n_draws to "
-            f"{int(_MOST_BYTES / (n_chains * per_draw))} or less."
-        )
+    check_draws_fit(n_draws, n_chains, per_draw)
     return engine.sample(
         MODEL,
         data,

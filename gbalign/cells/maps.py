@@ -8,6 +8,7 @@ import numpy as np
 
 from gbalign._threads import one_thread
 from gbalign.cells.clusters import assign
+from gbalign.cells.inputs.checks import rows_by_code
 from gbalign.procrustes.mode import Similarity
 
 _BLOCK = 2048  # rows; the temporaries of a block stay in the processor's cache
@@ -139,10 +140,7 @@ class Frame(NamedTuple):
 
 def rows_by_batch(codes: np.ndarray) -> dict[int, np.ndarray]:
     """The row numbers of each batch that has any."""
-    # Short integers are sorted by radix, in linear time.
-    order = np.argsort(codes.astype(np.int16) if codes.max(initial=0) < 2**15 else codes, kind="stable")
-    pieces = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
-    return {int(codes[rows[0]]): rows for rows in pieces if len(rows)}
+    return {int(codes[rows[0]]): rows for rows in rows_by_code(codes) if len(rows)}
 
 
 def in_blocks(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from tqdm.auto import tqdm
 
-from gbalign._checks import check_sampling, checked_strength
+from gbalign._checks import check_draws_fit, check_sampling, checked_strength
 from gbalign.procrustes.curvature import blocks
 from gbalign.procrustes.frame import Frame
 from gbalign.procrustes.laplace import Draws
@@ -24,7 +24,6 @@ _DIMS = {
     "noise_variance": (),
     "consensus": ("landmark", "dim"),
 }
-_MOST_BYTES = 4e9
 _MOST_BATCHES_STRETCHED = 200
 
 
@@ -137,12 +136,7 @@ def sample_procrustes(
 
 def check_memory(size: int, n_chains: int, n_draws: int) -> None:
     """Refuse more draws of `size` numbers than a result should hold."""
-    if (total := 8 * size * n_chains * n_draws) > _MOST_BYTES:
-        raise ValueError(
-            f"{n_chains} chains of {n_draws:,} draws would take {total / 1e9:.1f} GB, "
-            f"and the limit is {_MOST_BYTES / 1e9:.0f} GB. Lower n_draws to "
-            f"{int(_MOST_BYTES / (8 * size * n_chains))} or less."
-        )
+    check_draws_fit(n_draws, n_chains, 8 * size)
 
 
 def _repeated(value: np.ndarray, count: int) -> np.ndarray:

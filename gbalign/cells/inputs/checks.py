@@ -175,7 +175,8 @@ def recode(factor: Factor, names: list[Any]) -> np.ndarray:
 
 def rows_by_code(codes: np.ndarray) -> list[np.ndarray]:
     """The row numbers of each code that occurs, in the codes' order."""
-    order = np.argsort(codes, kind="stable")
+    # Short integers are sorted by radix, in linear time.
+    order = np.argsort(codes.astype(np.int16) if codes.max(initial=0) < 2**15 else codes, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
 
 
