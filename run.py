@@ -97,7 +97,8 @@ def test(options: "list[str]") -> int:
     if environment.get("GBALIGN_DATA"):
         environment["GBALIGN_DATA"] = str(Path(environment["GBALIGN_DATA"]).expanduser().resolve())
     # The tests of one file share fixtures and compiled models, so a file stays with one worker.
-    workers = ["-n", str(min(cores, MOST_WORKERS)), "--dist", "loadfile"]
+    # xdist's own order would end with the files of fewest tests, which are the slowest.
+    workers = ["-n", str(min(cores, MOST_WORKERS)), "--dist", "loadfile", "--no-loadscope-reorder"]
     return subprocess.call([PYTHON, "-m", "pytest", *workers, *options], cwd=ROOT, env=environment)
 
 

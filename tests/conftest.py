@@ -1,4 +1,5 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -10,10 +11,21 @@ from scipy import sparse
 from gbalign import datasets
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Test models are tiny, so optimising their code takes longer than running it. XLA aborts at a flag that it
+# does not know, and later releases lack the second. Set XLA_FLAGS="" to compile as users do.
+_XLA_FLAGS = ["--xla_backend_optimization_level=0"]
+if version("jaxlib").startswith("0.10."):
+    _XLA_FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(_XLA_FLAGS))
 settings.register_profile("gbalign", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("gbalign")
 
 _NO_DATA = "needs the real data sets"
+
+
+def pytest_collection_modifyitems(items):
+    """End with the many short files, so that no worker is left alone with a long one."""
+    items.sort(key=lambda item: item.nodeid.startswith(("tests/io/", "gbalign/")))
 
 
 def pytest_terminal_summary(terminalreporter):
