@@ -1,15 +1,21 @@
 """Add the columns of a table about the cells, or about their samples, to ``obs``."""
 
+import re
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from gbalign._messages import listing
-from gbalign.io._table import Table, read_headed_table
+from gbalign.io._numbers import is_number, is_value
+from gbalign.io._table import Table, column_key, read_headed_table
 from gbalign.io._text import same_looking, shown, warn_of
-from gbalign.io.cells.tables import MaybeCompressed, TableOptions, headings_of, typed_column
+from gbalign.io.cells.tables import SECOND_HEADINGS, MaybeCompressed, TableOptions, headings_of, typed_column
+
+_KEY_HEADING = re.compile(r"(sample|batch|donor|patient|library|cell|obs)?(id|name|barcode|index)?s?")
 
 
 class Metadata(NamedTuple):
@@ -29,13 +35,24 @@ class Metadata(NamedTuple):
             raise table.file.error(
                 table.header.line, "Two columns have one heading. Keep one row of headings."
             )
+        # The Single Cell Portal's files give each column's kind under its heading.
+        first, *kinds = (cell.lower() for cell in table.rows[0].cells)
+        if first == "type" and set(kinds) <= {"group", "numeric", ""} and table.rows[1:]:
+            table = replace(table, rows=table.rows[1:])
         return cls(table, headings, options)
 
     def add_to(self, obs: pd.DataFrame) -> list[str]:
         """Join the table to `obs`, and return the columns that it gave."""
-        table, (key, rows) = self.table, self._match(obs)
+        key, rows = self._match(obs)
+        self._check_rows_above(rows.min(), key, obs)
+        # Rows about other cells must not turn numbers into text, or add categories.
+        used, rows = np.unique(rows, return_inverse=True)
+        table = replace(self.table, rows=[self.table.rows[at] for at in used])
         lines = [row.line for row in table.rows]
         added = {heading: at for at, heading in enumerate(self.headings) if at != key and heading}
+        for at, heading in enumerate(self.headings):
+            if at not in (0, key) and not heading and any(table.text(at)):
+                table.file.doubt(lines[0], f"Column {at + 1} has no heading, and is left out.")
         for heading, at in added.items():
             values = typed_column(table.file, heading, table.text(at), lines, self.options)[rows]
             if heading in obs and not _texts(obs[heading]).equals(_texts(values)):
@@ -46,6 +63,32 @@ class Metadata(NamedTuple):
             obs[heading] = values
         warn_of(table.file.doubts)
         return list(added)
+
+    def _check_rows_above(self, first_used: int, key: int, obs: pd.DataFrame) -> None:
+        """Refuse a second row of headings, which would pass for a sample that is not among the cells.
+
+        Either row may hold the names, under group names or above descriptions.
+        """
+        table = self.table
+        if first_used == 0 or any(map(is_number, table.rows[0].cells)):
+            return
+        columns = [table.text(at) for at in range(len(self.headings))]
+        if any(column[0] and column[0] in column[1:] for column in columns):
+            return
+        named = {*self.options.text_columns, *self.options.number_columns, *obs.columns}
+        names = {column_key(str(name)) for name in named}
+        line, top = table.rows[0].line, [column[0] for column in columns]
+        if (
+            any(not is_value(column[0]) and _are_numbers(column[first_used:]) for column in columns)
+            or any(column_key(cell) in names for cell in filter(None, top))
+            or _KEY_HEADING.fullmatch(column_key(top[key]))
+        ):
+            raise table.file.error(line, SECOND_HEADINGS)
+        table.file.doubt(
+            line,
+            f"{shown(top[key])} names no cell or sample, so its row is left out. If it is a second row of "
+            "headings, keep only the row that names the columns.",
+        )
 
     def _match(self, obs: pd.DataFrame) -> tuple[int, Any]:
         """The first column that names every cell or sample, and the row of each cell."""
@@ -72,6 +115,10 @@ class Metadata(NamedTuple):
             if at == 0 or (keys.is_unique and (heading in texts or not keys.str.isdecimal().all())):
                 for names in [texts[heading]] if heading in texts else [_texts(obs.index), *texts.values()]:
                     yield at, keys, names
+
+
+def _are_numbers(cells: list[str]) -> bool:
+    return all(map(is_value, cells)) and any(map(is_number, cells))
 
 
 def _texts(values: Any) -> pd.Index:

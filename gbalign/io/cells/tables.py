@@ -25,6 +25,7 @@ from gbalign.io._spreadsheet import unguard
 from gbalign.io._table import Row, Table, column_key, read_table
 from gbalign.io._text import TextFile, same_looking, shown, warn_of
 
+SECOND_HEADINGS = "This is a second row of headings. Keep only the row that names the columns."
 _HEAD = 1000  # lines, from which a long table's layout is learned
 # Before 3.1, pandas may misread a number's last bit unless asked not to.
 _EXACTLY = {"float_precision": "round_trip"} if NumpyVersion(pd.__version__) < "3.1.0" else {}
@@ -196,6 +197,16 @@ def _split(file: TextFile, options: TableOptions) -> Table:
         return sum(map(bool, cells)) > 2 and not keys.isdisjoint(map(column_key, cells))
 
     table = read_table(file, is_header, ragged=True)
+    if table.header is None:
+        # Under several rows of headings, pandas gives the index's name a row, which hides them.
+        above = file.text.split("\n", table.rows[0].line - 1)[:-1]
+        spanning = [
+            at
+            for at, line in enumerate(above, start=1)
+            if not line.startswith("#") and line.count(table.separator) == len(table.rows[0].cells) - 1
+        ]
+        if len(spanning) > 2 and all(above[spanning[1] - 1].strip().split(table.separator)[1:3]):
+            raise file.error(spanning[1], SECOND_HEADINGS)
     widths = {len(row.cells) for row in table.rows}
     header = table.header or Row(table.rows[0].line, [""] * len(table.rows[0].cells))
     # R's write.table gives the column of row names no heading.
@@ -221,6 +232,9 @@ def _contents(table: Table, options: TableOptions) -> _Read:
             f"{shown(columns.headings[columns.features[column]])} has no value. Remove the row, or leave the "
             "column out with --features.",
         )
+    numbered = values.shape[1] > 1 and values[0, 0] in (0, 1) and np.all(np.diff(values[0]) == 1)
+    if numbered and np.count_nonzero(values[1:] % 1) > 0.9 * values[1:].size:
+        raise table.file.error(table.rows[0].line, SECOND_HEADINGS)
     kept = [*columns.others, *([] if columns.names is None else [columns.names])]
     return columns, values, {at: table.text(at) for at in kept}, [row.line for row in table.rows]
 

@@ -129,3 +129,53 @@ def test_metadata_joins_by_sample_or_by_cell(tmp_path):
         path.write_text(text)
         with pytest.raises(ValueError, match=message):
             Metadata.read(path, OPTIONS).add_to(obs)
+
+
+def joined(tmp_path, text):
+    obs = pd.DataFrame({"batch": ["s1", "s2", "s3"]})
+    (path := tmp_path / "table.csv").write_text(text)
+    Metadata.read(path, OPTIONS).add_to(obs)
+    return obs
+
+
+@pytest.mark.parametrize(
+    ("headings", "third"),
+    [
+        ("Details,Design,Donor\nrun,arm,age", "40"),
+        ("Details,,Donor\nrun,arm,age", "40"),
+        ("Details,Design,Donor\nSample ID,arm,site", "Oslo"),
+        ("Details,Design,Donor\nbatch,arm,site", "Oslo"),
+        ("run,arm,age\nName of the run,Drug or placebo,Age in years", "40"),
+        ("run,arm,age\n,as randomised,years at entry", "40"),
+    ],
+)
+def test_metadata_with_two_rows_of_headings_is_refused(tmp_path, headings, third):
+    with pytest.raises(FileFormatError, match="line 2: This is a second row of headings"):
+        joined(tmp_path, f"{headings}\ns1,drug,{third}\ns2,placebo,{third}\ns3,drug,{third}\n")
+
+
+def test_a_first_row_that_may_be_headings_or_another_sample_is_pointed_out(tmp_path):
+    rows = "s1,drug\ns2,placebo\ns3,drug\n"
+    with pytest.warns(DataWarning, match="line 2: 'run' names no cell or sample"):
+        joined(tmp_path, f"Details,Design\nrun,arm\n{rows}")
+    assert joined(tmp_path, f"run,arm\ns0,drug\n{rows}")["arm"].tolist() == ["drug", "placebo", "drug"]
+
+
+@pytest.mark.parametrize(("above", "below"), [("TYPE,group,numeric\n", ""), ("", "s4,withdrawn,unknown\n")])
+def test_rows_about_no_cell_leave_no_trace_in_the_metadata(tmp_path, above, below):
+    obs = joined(tmp_path, f"NAME,arm,age\n{above}s1,drug,40\ns2,placebo,51\ns3,drug,62\n{below}")
+    assert obs["age"].tolist() == [40, 51, 62]
+    assert obs["arm"].cat.categories.tolist() == ["drug", "placebo"]
+
+
+def test_a_column_of_metadata_without_a_heading_is_pointed_out(tmp_path):
+    with pytest.warns(DataWarning, match="Column 3 has no heading"):
+        joined(tmp_path, "run,arm,\ns1,drug,40\ns2,placebo,51\ns3,drug,62\n")
+
+
+@pytest.mark.parametrize(
+    "headings", ["cell,batch,PC,,\n,,1,2,3", ",run,FL1,FL2,FL3\n,name,CD3,CD4,CD8\ncell,,,,"]
+)
+def test_cells_under_two_rows_of_headings_are_refused(tmp_path, headings):
+    with pytest.raises(FileFormatError, match="line 2: This is a second row of headings"):
+        read(tmp_path, f"{headings}\nc1,a,0.1,0.2,0.3\nc2,b,0.3,0.5,0.6\n")
