@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from sklearn.linear_model import RidgeCV
+from sklearn.utils import gen_batches
 from sklearn.utils.extmath import randomized_svd
 
 from gbalign._messages import listing, warn
@@ -22,6 +23,7 @@ from gbalign.exceptions import DataWarning
 _N_DIMS = 50
 _STAGES = ("counts", "log", "scaled")
 _CLIPPED, _UNBOUNDED = np.array([-10.0, 10.0]), np.array([-np.inf, np.inf])
+_BLOCK = 1000  # cells held in double precision at once
 _MAX_VALUES = 2**25  # of expression held densely to recover loadings
 EXACT = 0.02  # the relative error below which a recipe is the one that made the embedding
 _TOLERANCE = 0.7  # that, on cells left out, past which a regression no longer stands for it
@@ -73,32 +75,46 @@ def compute(source: Source, codes: np.ndarray, n_pcs: int | None, seed: int) -> 
         return identity(expression)
     chosen = choose_rows(codes, None, cells_per_batch(codes.max() + 1), seed)
     rows = np.sort(np.concatenate(list(chosen.values())))
-    block = expression.rows(rows)
     if markers:
-        columns = np.arange(n_genes)
+        block = expression.rows(rows)
         blank, values = _centre(_unit(expression.genes)._replace(levels=_levels(block)), dense(block))
     else:
-        measured = _measured_genes(expression.genes, block, codes[rows], form)
-        if source.flagged is not None and len(both := np.intersect1d(source.flagged, measured)):
-            columns = both
-        else:
-            candidates = form.natural(block) if len(measured) == n_genes else form.natural(block)[:, measured]
-            columns = measured[variable_genes(candidates, codes[rows], stage)]
-        blank = _blank(source, block, columns, form)
-        if len(measured) < n_genes and stage == "counts":
-            blank = blank._replace(depth=blank.depth.over(measured))
-        values = _logarithms(block, columns, form, blank.depth.total, measured)
-        if stage != "scaled":
-            blank, values = _standardise(blank, values, _CLIPPED)
-        elif blank.as_is:
-            blank, values = _centre(blank, values)
-    centre = values.mean(axis=0)
+        blank, values = _prepared_genes(source, expression.rows(rows), codes[rows], form)
+    centre = values.mean(axis=0, dtype=np.float64)
     values -= centre
     # Rows in a fixed order, so that shuffled cells give the same components.
-    values = values[np.argsort(values @ np.cos(np.arange(len(columns))))].astype(np.float32)
-    n_dims = max(min(n_pcs or _N_DIMS, len(values) - 1, len(columns)), 1)
+    order = np.argsort(np.einsum("ij,j->i", values, np.cos(np.arange(values.shape[1]))))
+    values = values[order].astype(np.float32, copy=False)
+    n_dims = max(min(n_pcs or _N_DIMS, len(values) - 1, values.shape[1]), 1)
     loadings = randomized_svd(values, n_dims, n_oversamples=20, random_state=seed)[2].T.astype(np.float64)
     return blank._replace(loadings=loadings, intercept=-centre @ loadings)
+
+
+def _prepared_genes(
+    source: Source, block: Any, codes: np.ndarray, form: Form
+) -> tuple[Projection, np.ndarray]:
+    """The variable genes' standardised logarithms, and a projection without loadings that gives them."""
+    measured = _measured_genes(source.expression.genes, block, codes, form)
+    some_padded = len(measured) < block.shape[1]
+    if source.flagged is None or not len(columns := np.intersect1d(source.flagged, measured)):
+        candidates = form.natural(block)[:, measured] if some_padded else form.natural(block)
+        columns = measured[variable_genes(candidates, codes, form.stage)]
+    blank = _blank(source, block, columns, form)
+    if some_padded and form.stage == "counts":
+        blank = blank._replace(depth=blank.depth.over(measured))
+    # This array sets the peak memory of a fit, so it is in single precision and is changed in place.
+    values, parts = np.empty((len(codes), len(columns)), np.float32), list(gen_batches(len(codes), _BLOCK))
+    for part in parts:
+        values[part] = _logarithms(block[part], columns, form, blank.depth.total, measured)
+    mean = values.mean(axis=0, dtype=np.float64)
+    if form.stage != "scaled":
+        variance = sum(np.sum((values[part] - mean) ** 2, axis=0) for part in parts) / max(len(values) - 1, 1)
+        for part in parts:
+            blank, values[part] = _standardise(blank, values[part], _CLIPPED, (mean, np.sqrt(variance)))
+    elif blank.as_is:
+        blank = blank._replace(mean=mean)
+        values -= mean
+    return blank, values
 
 
 def _measured_genes(genes: pd.Index, block: Any, codes: np.ndarray, form: Form) -> np.ndarray:

@@ -27,19 +27,20 @@ def variable_genes(block: Any, codes: np.ndarray, stage: str) -> np.ndarray:
         return np.sort(
             np.argsort(-variances)[: _N_GENES if variances.std() > 0.5 * variances.mean() else None]
         )
-    block = sparse.csr_array(block, dtype=np.float64)
-    block = (
-        block.expm1() if stage == "log" else sparse.csr_array(block / size_factors(block, USUAL_TOTALS[0]))
-    )
     # Batches too small to rank genes are pooled.
     codes = np.where(np.bincount(codes)[codes] < 30, np.bincount(codes).argmax(), codes)
-    dispersions = pd.DataFrame([_dispersions(block[rows]) for rows in rows_by_code(codes)])
+    dispersions = pd.DataFrame([_dispersions(block[rows], stage) for rows in rows_by_code(codes)])
     votes = (dispersions.rank(axis=1, ascending=False) <= _N_GENES).sum()
     return np.sort(np.lexsort([-dispersions.fillna(0).mean(), -votes])[:_N_GENES])
 
 
-def _dispersions(block: Any) -> np.ndarray:
+def _dispersions(block: Any, stage: str) -> np.ndarray:
     """Log dispersions, standardised among genes of like mean (Satija et al. 2015). NaN if silent."""
+    block = sparse.csr_array(block, dtype=np.float64)
+    if stage == "log":
+        block = block.expm1()
+    else:
+        block = sparse.diags_array(1 / size_factors(block, USUAL_TOTALS[0]).ravel()) @ block
     mean = block.mean(axis=0)
     variance = (block * block).mean(axis=0) - mean**2
     varies, result = variance > 1e-12 * mean**2, np.full(len(mean), np.nan)
