@@ -65,9 +65,9 @@ def test_a_type_may_surround_another():
     assert np.mean(learn(points[:800], types[:800])(points[800:])["label"] == types[800:]) > 0.95
 
 
-@pytest.mark.parametrize("judged", [10_000, 300], ids=["all cells", "some cells"])
-def test_a_type_that_the_reference_lacks_is_novel(four_of_five, monkeypatch, judged):
-    monkeypatch.setattr(novelty, "_MOST_JUDGED", judged)
+@pytest.mark.parametrize("limit", [10_000, 300], ids=["all cells", "some cells"])
+def test_a_type_that_the_reference_lacks_is_novel(four_of_five, monkeypatch, limit):
+    monkeypatch.setattr(novelty, "_MOST_SCORED", limit)
     query, types = mixture(APART, 900, 1)
     found = four_of_five(query)
     assert np.mean(found["novelty"][types == 4] > 0.5) > 0.95
@@ -78,6 +78,21 @@ def test_a_type_that_the_reference_lacks_is_novel(four_of_five, monkeypatch, jud
 def test_a_query_of_one_type_is_novel_only_if_that_type_is(four_of_five):
     assert np.mean(four_of_five(mixture(APART[4:], 200, 1)[0])["novelty"] > 0.5) > 0.9
     assert np.mean(four_of_five(mixture(APART[:1], 2000, 1)[0])["novelty"] > 0.5) < 0.02
+
+
+def test_a_new_type_that_overlaps_a_known_one_is_novel(four_of_five):
+    """It lies four standard deviations from that type, which in 12 dimensions few single cells show."""
+    query, types = mixture(np.vstack([APART[:4], APART[0] + 4 * np.eye(12)[8]]), 900, 1)
+    flagged = four_of_five(query)["novelty"] > 0.5
+    assert flagged[types == 4].mean() > 0.8
+    assert flagged[types < 4].mean() < 0.05
+
+
+@pytest.mark.parametrize("change", ["shifted", "enriched", "repeated"])
+def test_known_types_stay_known_in_a_query_that_differs_as_a_whole(four_of_five, change):
+    query, _ = mixture(APART[:4], 600, 1, [0.55, 0.15, 0.15, 0.15] if change == "enriched" else None)
+    query = {"shifted": query + 0.5, "repeated": query[:100].repeat(20, axis=0)}.get(change, query)
+    assert np.mean(four_of_five(query)["novelty"] > 0.5) < 0.05
 
 
 @pytest.mark.parametrize("size", [1, 3, 12, 30])

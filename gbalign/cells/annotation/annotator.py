@@ -38,8 +38,9 @@ class Annotator(NamedTuple):
         folds = _folds(reference.batches.codes[rows], types, rng)
         # Neither k-means nor the regression needs to converge fully, and tiny types are harmless.
         with warnings.catch_warnings(action="ignore", category=UserWarning):
-            classifier, held_out = Classifier.fit(cells, types, weights, folds, seed)
-            detector = Detector.fit(cells, types, weights, folds, held_out, seed)
+            classifier = Classifier.fit(cells, types, weights, folds, seed)
+            shares = np.average(classifier.probabilities(cells), axis=0, weights=weights)
+            detector = Detector.fit(cells, types, shares, seed)
         return cls(reference.labels.names, centre, axes, classifier, detector)
 
     def annotate(self, aligned: Any, query: Cells) -> pd.DataFrame:
@@ -59,11 +60,11 @@ class Annotator(NamedTuple):
         return pd.DataFrame(columns, index=query.row_names)
 
     def state(self) -> dict[str, Any]:
-        return self._asdict() | {"classifier": self.classifier._asdict(), "detector": self.detector.state()}
+        return self._asdict() | {"classifier": self.classifier._asdict(), "detector": self.detector._asdict()}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Annotator":
-        classifier, detector = Classifier(**state["classifier"]), Detector.from_state(state["detector"])
+        classifier, detector = Classifier(**state["classifier"]), Detector(**state["detector"])
         return cls(state["names"], state["centre"], state["axes"], classifier, detector)
 
 

@@ -28,11 +28,11 @@ class Classifier(NamedTuple):
     @classmethod
     def fit(
         cls, cells: np.ndarray, types: np.ndarray, weights: np.ndarray, folds: np.ndarray, seed: int
-    ) -> tuple["Classifier", np.ndarray]:
-        """The classifier, and each cell's probabilities with its fold held out. Type -1 is unlabelled."""
+    ) -> "Classifier":
+        """Learn the types, choosing the penalty and the temperature on the folds. Type -1 is unlabelled."""
         n_centres = int(np.clip(len(cells) // _CELLS_PER_CENTRE, 1, _N_CENTRES))
         clusters = KMeans(n_centres, n_init=1, max_iter=5, random_state=seed).fit_predict(cells)
-        centres = np.array([group.mean(axis=0) for group in groups_of(cells, clusters)])
+        centres = np.array([cells[rows].mean(axis=0) for rows in members_of(clusters)])
         # Nyström's basis, in which a ridge penalty is that of the kernel.
         values, vectors = np.linalg.eigh(_bumps(centres, centres))
         basis = vectors[:, values > 1e-5] / np.sqrt(values[values > 1e-5])
@@ -41,17 +41,15 @@ class Classifier(NamedTuple):
 
         best = None
         for penalty in _INVERSE_PENALTIES:
-            logits = training.held_out(folds, penalty)
-            loss, sharpness = _calibrate(logits, types, weights)
+            loss, sharpness = _calibrate(training.held_out(folds, penalty), types, weights)
             if best is not None and loss >= best[0]:
                 break
-            best = loss, penalty, sharpness, logits
+            best = loss, penalty, sharpness
         assert best is not None
-        _, penalty, sharpness, logits = best
+        _, penalty, sharpness = best
         slopes, intercept = training.regress(types >= 0, penalty)
         slopes = np.vstack([slopes[: cells.shape[1]], basis @ slopes[cells.shape[1] :]])
-        classifier = cls(centres, sharpness * slopes, sharpness * intercept)
-        return classifier, softmax(sharpness * logits, axis=1)
+        return cls(centres, sharpness * slopes, sharpness * intercept)
 
     def probabilities(self, cells: np.ndarray) -> np.ndarray:
         """(n_cells, n_types)"""
@@ -90,9 +88,9 @@ class _Training(NamedTuple):
         return logits
 
 
-def groups_of(cells: np.ndarray, codes: np.ndarray) -> list[np.ndarray]:
-    """The cells of each cluster that has several. The centroid of one cell would disclose that cell."""
-    return [cells[rows] for rows in rows_by_code(codes) if len(rows) > 1] or [cells]
+def members_of(codes: np.ndarray) -> list[np.ndarray]:
+    """The rows of each cluster that has several. The centroid of one cell would disclose that cell."""
+    return [rows for rows in rows_by_code(codes) if len(rows) > 1] or [np.arange(len(codes))]
 
 
 def _calibrate(logits: np.ndarray, types: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
