@@ -13,11 +13,9 @@ import numpy as np
 from gbalign._messages import listing
 from gbalign.exceptions import FileFormatError
 from gbalign.io import Specimens, read_landmarks
-from gbalign.io._numbers import is_number
-from gbalign.io._text import TextFile
 from gbalign.io.landmarks.choosing import positions
 from gbalign.io.landmarks.reading import landmark_files
-from gbalign.io.landmarks.sliders import read_sliders
+from gbalign.io.landmarks.sliders import read_links, read_sliders
 
 _READING = "apply_scale missing n_dims format encoding decimal curve_points recursive sheet"
 
@@ -60,7 +58,7 @@ def read_study(arguments: argparse.Namespace) -> Study:
         raise ValueError("--id-column names a column of --table. Give that table too.")
     links = None
     if arguments.links is not None:
-        links = _read_links(arguments.links, n_landmarks)
+        links = read_links(arguments.links, n_landmarks)
         links = np.searchsorted(columns, links[np.isin(links, columns).all(axis=1)])
     return Study(specimens, [labels[row] for row in rows], [column + 1 for column in columns], links, notes)
 
@@ -135,24 +133,3 @@ def _landmarks(lists: list[str], read: Specimens) -> list[int]:
         else:
             raise ValueError(f"There are no landmarks {item}: they are numbered from 1 to {count}.")
     return positions(chosen, read.landmark_names, count, "landmark")
-
-
-def _read_links(path: Path, n_landmarks: int) -> np.ndarray:
-    """Pairs of landmarks, counting from 0. The file may have a header and a column of row names."""
-    file, pairs = TextFile(path), list[list[float]]()
-    for line, text in file.lines():
-        cells = re.findall(r"[^\s,;\"]+", text)
-        # tpsUtil writes NTS: comments in quotes, then a line such as "1 15 2 0".
-        if not pairs and (not any(map(is_number, cells[-2:])) or cells[2:4] == ["2", "0"]):
-            continue
-        # NumPy writes whole numbers as 1.0e+00.
-        pair = [
-            float(cell) if re.fullmatch(r"[0-9]+\.?[0-9]*([eE]\+?[0-9]+)?", cell) else 0
-            for cell in cells[-2:]
-        ]
-        if len(cells) not in (2, 3) or not all(end % 1 == 0 and 1 <= end <= n_landmarks for end in pair):
-            raise file.error(line, f"Give two landmarks to join, numbered from 1 to {n_landmarks}.")
-        pairs.append(pair)
-    if not pairs:
-        raise file.error(file.last_line, "There are no pairs of landmarks to join.")
-    return np.array(pairs, dtype=int) - 1

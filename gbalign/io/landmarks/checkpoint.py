@@ -9,6 +9,7 @@ from gbalign.io.landmarks.record import Record, check_declared, parse_points
 
 # After its number: a type, a status, flags, the position, the surface's normal, and the name in quotes.
 _POINT = re.compile(r'([0-9]{1,9}):\s*\S+\s+([A-Za-z])\s+\S+\s([^"]*)(?:"(.*)".*)?')
+_PARTS = re.compile(r"NumberOf(Curves|Patches):\s*0*[1-9][0-9]*[\s,;]*", re.IGNORECASE)
 _MISSING = ["NA"] * 3
 
 
@@ -20,6 +21,12 @@ def read_checkpoint(file: TextFile, n_dims: int | None) -> list[Record]:
     for number, line in file.lines():
         if line.startswith("["):
             inside = line.lower().startswith("[landmarks]")
+        elif parts := _PARTS.fullmatch(line):
+            file.doubt(
+                number,
+                f"The points of Checkpoint's {parts[1].lower()} are read as fixed landmarks. To slide them, "
+                "list them as sliders or surfaces.",
+            )
         elif inside and not line[0].isdigit():
             key, _, value = line.partition(":")
             fields[key.strip().lower()] = number, value.strip()

@@ -23,6 +23,8 @@ def fold(
         sizes = size_columns(rows, dims)
         others = sizes or _unlike_columns(file, line, rows, dims)
         points = _as_points(file, line, np.delete(rows, others, axis=1), dims)
+        if not (n_dims or others):
+            _doubt_spare_column(file, line, points)
     names = ["size"] if len(sizes) == 1 else [f"value {column + 1}" for column in others]
     return points, [dict(zip(names, map(repr, row), strict=True)) for row in rows[:, others].tolist()]
 
@@ -72,6 +74,19 @@ def _unlike_columns(file: TextFile, line: int, rows: np.ndarray, dims: list[int]
         f"so it is read as metadata, and the rest as {d}-D landmarks. To confirm, name the columns.",
     )
     return [width - 1 if lead > 0 else 0]
+
+
+def _doubt_spare_column(file: TextFile, line: int, points: np.ndarray) -> None:
+    """Warn if one value fewer would make landmarks of the other dimension, and too few specimens can tell."""
+    _, k, d = points.shape
+    other = 2 if d == 3 else 3
+    few = np.isfinite(points).all(axis=(1, 2)).sum() < _FEWEST_SPECIMENS
+    if few and k * d > _FEWEST_VALUES and (k * d) % other == 1 and not _is_centred(points):
+        file.doubt(
+            line,
+            f"{k * d} values are read as {k} landmarks in {d}-D, but may be {k * d // other} in {other}-D "
+            "beside one other column. Pass n_dims=2 or n_dims=3, or name the columns.",
+        )
 
 
 def first_fits_better(rows: np.ndarray, d: int) -> float:

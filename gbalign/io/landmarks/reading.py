@@ -1,5 +1,6 @@
 """Read landmark files of any format into one array."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from itertools import repeat
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from gbalign._checks import check_choice
-from gbalign.io._text import StrPath, shown, warn_of
+from gbalign.io._text import StrPath, TextFile, shown, warn_of
 from gbalign.io.landmarks import agreement
 from gbalign.io.landmarks.curves import as_sliders, checked_counts, resample, resampled_names
 from gbalign.io.landmarks.formats import FORMATS
@@ -19,6 +20,8 @@ from gbalign.io.landmarks.missing_codes import blank_missing
 from gbalign.io.landmarks.record import Record
 from gbalign.io.landmarks.sources import Source, find_sources, read_sources
 from gbalign.io.landmarks.specimens import Specimens
+
+_PLACE = re.compile(r"^.*?, line [0-9]+: ")
 
 
 def read_landmarks(
@@ -129,13 +132,26 @@ def read_landmarks(
         surfaces=np.array(next((record.surfaces for record in records if record.surfaces), []), dtype=int),
         coordinate_system=system,
     )
-    warn_of([*doubts, *(doubt for source in sources for doubt in source.records[0].file.doubts)])
+    warn_of([*doubts, *_file_doubts(sources)])
     return specimens
 
 
 def landmark_files(path: StrPath | Iterable[StrPath]) -> list[Path]:
     """The files that `read_landmarks` may open for `path`."""
     return [source.path for source in find_sources(path, True, [])]
+
+
+def _file_doubts(sources: list[Source]) -> list[str]:
+    """The files' warnings. One that several files share is given once, with their number."""
+    alike: dict[str, dict[TextFile, list[str]]] = {}
+    for file in (source.records[0].file for source in sources):
+        for doubt in file.doubts:
+            alike.setdefault(_PLACE.sub("", doubt, count=1), {}).setdefault(file, []).append(doubt)
+    doubts = []
+    for first, *others in (by_file.values() for by_file in alike.values()):
+        suffix = f" This holds for {len(others) + 1} files." if others else ""
+        doubts += [doubt + suffix for doubt in first]
+    return doubts
 
 
 def _codes(missing: Any) -> list[float] | None:

@@ -292,11 +292,7 @@ def _holds_names(table: Table, columns: list[int], n_dims: int | None) -> bool:
         if n_dims and len(columns) % n_dims == 1 and first_fits_better(values, n_dims) > CLEAR_LEAD:
             return False
     if not any(len(columns) % d == 0 for d in dims):
-        # One column too many. Names such as 12.1 have fractions, but not as the next column has them.
-        first, second = ({len(re.sub(r"^[^.,]*", "", cell)) for cell in table.text(c)} for c in (0, 1))
-        if is_whole and second == {0} and len(columns) > 4:
-            return all(map(str.isdecimal, table.text(columns[-1]))) and len(set(cells)) == len(cells)
-        return is_whole or len(columns) < 5 or not first & second
+        return _first_is_spare(table, columns, dims, is_whole=is_whole)
     if len(columns) < 3 or not all(map(str.isdecimal, cells)) or len(cells) < 3:
         return False
     counts_up = all(float(cell) == float(cells[0]) + step for step, cell in enumerate(cells))
@@ -310,3 +306,27 @@ def _holds_names(table: Table, columns: list[int], n_dims: int | None) -> bool:
             "The first column may hold names or coordinates. Pass n_dims, or add a header.",
         )
     return counts_up and not n_dims
+
+
+def _first_is_spare(table: Table, columns: list[int], dims: list[int], *, is_whole: bool) -> bool:
+    """Whether the first column holds names, in a table that has one column too many for coordinates."""
+    if len(columns) < 5:
+        return True
+    cells = table.text(0)
+    first, second = ({len(re.sub(r"^[^.,]*", "", cell)) for cell in table.text(c)} for c in (0, 1))
+    # Names such as 12.1 have fractions, but not as the next column has them.
+    if not is_whole and first & second:
+        return False
+    last_is_whole = all(map(str.isdecimal, table.text(columns[-1])))
+    if is_whole and second == {0} and not (last_is_whole and len(set(cells)) == len(cells)):
+        return False
+    if last_is_whole and all(map(is_value, cells)):
+        values = table.numbers(columns)
+        counts_up = len(cells) > 1 and (np.diff(values[:, 0]) == 1).all()
+        if not counts_up and all(first_fits_better(values, d) > -CLEAR_LEAD for d in dims):
+            table.file.doubt(
+                table.rows[0].line,
+                "The first column is read as IDs, but the column that is no coordinate may be the last. "
+                + _NAME_THE_COLUMNS,
+            )
+    return True

@@ -74,6 +74,18 @@ def test_a_line_deleted_from_a_checkpoint_file_is_a_missing_point(saved):
     assert_array_equal(points[0], [GAP, *POINTS[1:]])
 
 
+@pytest.mark.parametrize("part", ["Curves", "Patches"])
+def test_checkpoints_semilandmarks_get_one_warning_for_all_files(saved, part):
+    def files(count):
+        section = f"[{part}]\nNumberOf{part}: {count}\n"
+        return [saved(checkpoint(POINTS + shift) + section, f"{shift}.ckpt") for shift in range(3)]
+
+    read_landmarks(files(0))
+    with pytest.warns(DataWarning, match=f"0.ckpt, line 11.*{part.lower()}.*fixed.*3 files") as given:
+        assert_array_equal(read_landmarks(files(10)).coordinates[0], POINTS)
+    assert len(given) == 1
+
+
 @pytest.mark.parametrize("name", ["a.pp", "a.ckpt", "a.txt"])
 def test_named_landmarks_are_matched_across_files(saved, name):
     write = WRITERS[name]

@@ -1,12 +1,16 @@
 """Tables whose coordinates are not named, or are laid out in other ways."""
 
+import warnings
+from contextlib import suppress
+from itertools import product
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gbalign.exceptions import DataWarning, FileFormatError
 from gbalign.io import read_landmarks
-from gbalign.io.landmarks.sliders import read_sliders
+from gbalign.io.landmarks.sliders import read_links, read_sliders
 from tests.io.landmarks.samples import POINTS
 
 
@@ -20,7 +24,7 @@ def study(k, d, seed=0):
 
 
 def rows(*blocks):
-    columns = [np.reshape(block, (12, -1)).astype(str) for block in blocks]
+    columns = [np.reshape(block, (len(block), -1)).astype(str) for block in blocks]
     return "".join(" ".join(row) + "\n" for row in np.hstack(columns))
 
 
@@ -66,6 +70,27 @@ def test_a_last_column_of_counts_does_not_shift_the_coordinates(saved, numbered)
         assert_array_equal(read_landmarks(saved(text), n_dims=2).coordinates, raw)
 
 
+@pytest.mark.parametrize("n", [1, 2, 4])
+@pytest.mark.parametrize("kind", [int, float])
+def test_a_spare_column_among_few_specimens_is_never_misread_silently(saved, n, kind):
+    extras = [np.arange(1, 5), np.array([310, 150, 275, 420]), np.array([12.5, 14.25, 11.75, 17.5])]
+    for (k, d), extra, first, stated in product([(7, 2), (8, 2), (5, 3), (6, 3)], extras, (0, 1), (0, 1)):
+        raw = study(k, d)[0][:n].round(1).astype(kind)
+        path = saved(rows(extra[:n], raw) if first else rows(raw, extra[:n]))
+        with warnings.catch_warnings(action="error"), suppress(DataWarning, FileFormatError):
+            assert_array_equal(read_landmarks(path, n_dims=d if stated else None).coordinates, raw)
+
+
+def test_few_specimens_read_quietly_if_their_dimension_is_stated_or_they_are_centred(saved):
+    raw, _, aligned = (values[:2] for values in study(5, 3))
+    with pytest.warns(DataWarning, match="5 landmarks in 3-D, but may be 7 in 2-D"):
+        assert_array_equal(read_landmarks(saved(rows(raw))).coordinates, raw)
+    assert_array_equal(read_landmarks(saved(rows(raw)), n_dims=3).coordinates, raw)
+    assert_array_equal(read_landmarks(saved(rows(aligned))).coordinates, aligned)
+    pixels = raw.astype(int)
+    assert_array_equal(read_landmarks(saved(rows([7, 8], pixels)), n_dims=3).coordinates, pixels)
+
+
 def test_a_spare_column_that_could_be_either_is_refused(saved):
     with pytest.raises(FileFormatError, match="7 values per specimen"):
         read_landmarks(saved("1.5 2.5 3.5 4.5 5.5 6.5 7.5\n"))
@@ -105,3 +130,9 @@ def test_a_minus_sign_may_take_the_blank_between_fixed_columns(saved):
 
 def test_sliders_may_have_quoted_row_names(saved):
     assert read_sliders(saved('"V1" "V2" "V3"\n"ridge 2" 1 2 3\n'), 3).tolist() == [[0, 1, 2]]
+
+
+def test_sliders_and_links_are_read_as_numpy_saves_them(tmp_path):
+    for read, table in [(read_sliders, [[1, 2, 3], [2, 3, 4]]), (read_links, [[1, 2], [4, 3]])]:
+        np.savetxt(tmp_path / "table.txt", table)
+        assert_array_equal(read(tmp_path / "table.txt", 4) + 1, table)
