@@ -1,11 +1,10 @@
 """Estimate a network's capacities and bottlenecks from readings of its flow."""
 
 import argparse
-import re
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from gbalign.cli._advice import reworded
 from gbalign.cli._outputs import check_outputs
 from gbalign.cli._pictures import check_picture_name, save_figure
 
@@ -19,7 +18,6 @@ COMMAND = "flow"
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
 _MOST_DRAWN_EDGES = 300  # beyond which a drawing of the network is unreadable
-# Messages advise in Python's terms, and these give the same advice in the command's.
 _AS_OPTIONS = {
     r"\bload='(\w+)'": r"--load=\1",
     r"(?<=\s)(encoding|decimal)=": r"--\1=",
@@ -67,25 +65,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: '.' or ','")
 
 
+@reworded(_AS_OPTIONS)
 def run(arguments: argparse.Namespace) -> None:
     """Read, fit, write and report."""
-    show = warnings.showwarning
-    try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *rest: show(_as_options(message), *rest)
-            _estimate(arguments)
-    except ValueError as error:
-        raise ValueError(_as_options(error)) from error
-
-
-def _as_options(message: object) -> str:
-    text = str(message)
-    for pattern, option in _AS_OPTIONS.items():
-        text = re.sub(pattern, option, text)
-    return text
-
-
-def _estimate(arguments: argparse.Namespace) -> None:
     from gbalign import MaxFlowCapacityEstimator
     from gbalign._checks import check_level
     from gbalign.io import read_flows, read_network

@@ -2,11 +2,10 @@
 
 import argparse
 import re
-import warnings
-from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from gbalign.cli._advice import reworded
 from gbalign.cli._outputs import check_outputs
 from gbalign.cli._pictures import check_picture_name, save_figure
 
@@ -15,7 +14,6 @@ if TYPE_CHECKING:
 
 COMMAND = "shapes"
 
-# Messages advise in Python's terms, and these give the same advice in the command's.
 _AS_OPTIONS = {
     r"\bapply_scale=False\b": "--no-apply-scale",
     r"\b(curves|reflection|recursive)=True\b": r"--\1",
@@ -25,6 +23,7 @@ _AS_OPTIONS = {
     r"(?<=\s)on=": "--id-column=",
     r"Remove them from the data": "Leave them out with --drop-landmarks",
 }
+_LANDMARKS_FROM_0 = r"(?<=^Landmarks )([\d, ]+?)( and \d+ more)? \(counting from 0\)"
 _TABLES = ("outliers", "pca_scores", "pca_variance", "anova", "pairwise")
 _PICTURES = ("shapes", "outliers", "morphospace", "pca_grids", "allometry", "group_grids")
 
@@ -104,35 +103,17 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.usage_error("give -o/--output, or --results, or both")
     from gbalign.cli._shapes.inputs import read_study
 
-    show, said, numbers = warnings.showwarning, set(), list[int]()
+    output = arguments.output or arguments.results / "aligned.csv"
+    with reworded(_AS_OPTIONS):
+        _check_files(arguments, output)
+        study = read_study(arguments)
 
-    def show_once(message: Warning | str, *rest: Any) -> None:
-        if (text := _as_options(message, numbers)) not in said:
-            said.add(text)
-            show(text, *rest)
+        def renumbered(match: re.Match[str]) -> str:
+            numbers = (str(study.numbers[int(position)]) for position in match[1].split(","))
+            return ", ".join(numbers) + (match[2] or "")
 
-    try:
-        with warnings.catch_warnings():
-            warnings.showwarning = show_once  # type: ignore[assignment]
-            output = arguments.output or arguments.results / "aligned.csv"
-            _check_files(arguments, output)
-            study = read_study(arguments)
-            numbers += study.numbers
+        with reworded({_LANDMARKS_FROM_0: renumbered}):
             _analyse(study, arguments, output)
-    except ValueError as error:
-        raise ValueError(_as_options(error, numbers)) from error
-
-
-def _as_options(message: object, numbers: Sequence[int]) -> str:
-    def renumbered(match: re.Match[str]) -> str:
-        return ", ".join(str(numbers[int(place)]) for place in match[1].split(",")) + (match[2] or "")
-
-    text = str(message)
-    if numbers:
-        text = re.sub(r"(?<=^Landmarks )([\d, ]+?)( and \d+ more)? \(counting from 0\)", renumbered, text)
-    for pattern, option in _AS_OPTIONS.items():
-        text = re.sub(pattern, option, text)
-    return text
 
 
 def _analyse(study: "Study", arguments: argparse.Namespace, output: Path) -> None:
