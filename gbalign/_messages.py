@@ -1,4 +1,4 @@
-"""Speak to the user from any layer: warnings at their own line, and lists of names."""
+"""Warnings that point at the user's line, and lists of names for messages."""
 
 import inspect
 import warnings

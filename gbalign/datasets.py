@@ -35,7 +35,7 @@ def simulated_cells(
     noise : float
         The standard deviation within a type. That of the types' centres is 4.
     angle : float
-        Each batch's largest turn, in degrees.
+        Each batch's largest angle of rotation, in degrees.
     local_effect : float
         The standard deviation of a further shift for each type in each batch.
     random_state : int
@@ -44,8 +44,8 @@ def simulated_cells(
     Returns
     -------
     AnnData
-        With ``obs["batch"]``, ``obs["cell_type"]``, the cells as seen in ``obsm["X_pca"]`` and as they truly
-        are in ``obsm["X_true"]``. The first batch, ``"batch 0"``, is seen as it is.
+        With ``obs["batch"]``, ``obs["cell_type"]``, the embedding with the batch effects in
+        ``obsm["X_pca"]``, and without them in ``obsm["X_true"]``. The first batch, ``"batch 0"``, has none.
 
     Examples
     --------
@@ -77,7 +77,7 @@ def pbmc_with_batch_effect(*, random_state: int = 0) -> "AnnData":
     """The 700 real blood cells that scanpy ships, split into three batches with a simulated batch effect.
 
     The cells and their labels are from Zheng et al. 2017. The effect is added to their first 20 principal
-    components: a turn, a scale and a shift for each batch, and a smaller shift for each type in it.
+    components: a rotation, a scale and a shift for each batch, and a smaller shift for each type in it.
 
     Returns
     -------

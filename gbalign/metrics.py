@@ -1,4 +1,4 @@
-"""Scores for an integrated embedding: the paper's two, and two that count nearest neighbours."""
+"""Scores for an integrated embedding: batch mixing, cell-type purity, and the paper's two indices."""
 
 from collections.abc import Callable, Iterator
 from typing import Any

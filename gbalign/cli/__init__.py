@@ -20,7 +20,8 @@ __all__ = ["main"]
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status."""
     parser = argparse.ArgumentParser(
-        prog="gbalign", description="Align single-cell batches and landmark shapes."
+        prog="gbalign",
+        description="Integrate single cells, align landmark shapes, and estimate network capacities.",
     )
     parser.add_argument("--version", action="version", version=f"gbalign {__version__}")
     commands = parser.add_subparsers(title="commands", dest="command", required=True)

@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         default=Path("gbalign-demo.png"),
         metavar="PICTURE",
-        help="(default: gbalign-demo.png)",
+        help="the picture to write (default: gbalign-demo.png)",
     )
 
 

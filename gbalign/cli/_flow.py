@@ -58,7 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--level", type=float, default=0.9, help="the probability of each interval (default: 0.9)")
     add("--draws", type=int, default=500, help="draws from each of four chains (default: 500)")
-    add("--seed", type=int, default=0, help="(default: 0)")
+    add("--seed", type=int, default=0, help="the random seed (default: 0)")
 
     add = parser.add_argument_group("reading").add_argument
     add("--encoding", help="the inputs' text encoding, such as cp1250")

@@ -37,7 +37,7 @@ def check_writable(path: str | os.PathLike[str]) -> Path:
             raise _cannot_write(path, errno.EISDIR, "it is a folder. Give a file name")
         if not stat.S_ISREG(mode):
             raise _cannot_write(path, errno.EINVAL, "it is not a regular file. Give a file name")
-        # Renaming over a file asks only its folder for leave, and root is never refused.
+        # Renaming over a file needs only write access to its folder, and root always has that.
         if not mode & 0o222 or not os.access(target, os.W_OK):
             raise _cannot_write(path, errno.EACCES, "it is write-protected. Choose another name")
     if not target.parent.is_dir():

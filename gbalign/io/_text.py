@@ -39,7 +39,7 @@ _NAME_ENCODING = 'Pass the encoding, such as encoding="cp1250", or save the file
 
 
 class TextFile:
-    """The text of a file, with the user's decimal mark and the doubts that reading it has raised.
+    """The text of a file, with the user's decimal mark and `doubts`, the warnings not yet given.
 
     A workbook gives its first sheet. `text` stands in for the file's content, or for that of its `sheet`.
     """

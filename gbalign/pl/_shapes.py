@@ -74,7 +74,7 @@ def shapes(
     view = views_of(analysis, links, plane, ax)
 
     stride = -(-aligned[..., 0].size // _MOST_POINTS)
-    shown = analysis.placed & (np.arange(len(aligned)) % stride == 0)
+    shown = analysis.usable & (np.arange(len(aligned)) % stride == 0)
     colours = np.array([*palette(len(labels)), NO_GROUP])
     handles = [key(plain(label), colours[code], "o") for code, label in enumerate(labels)]
     if (codes < 0).any():
@@ -91,11 +91,11 @@ def shapes(
     if names is not None:
         view.names(analysis.mean, names)
     handles.append(key("mean", "black", "."))
-    if analysis.placed.sum() > len(view.panels[0][1]):
-        error = analysis.subset_mean(analysis.placed)[1]
+    if analysis.usable.sum() > len(view.panels[0][1]):
+        error = analysis.subset_mean(analysis.usable)[1]
         view.regions(analysis.mean, magnify**2 * error.covariance, error.degrees_of_freedom, level, "black")
         handles.append(key(f"{level * 100:g}% region of the mean{_times(magnify)}", "black", "o", "none"))
-    return view.finish(handles, f"{analysis.placed.sum():,} aligned specimens")
+    return view.finish(handles, f"{analysis.usable.sum():,} aligned specimens")
 
 
 def shape_difference(

@@ -79,7 +79,7 @@ def symmetry(
             "asymmetry. Fit the model with reflection=True."
         )
     owner, names = (np.arange(len(ids)), list(ids)) if individuals is None else group_labels(individuals, ids)
-    used = analysis.placed & (owner >= 0)
+    used = analysis.usable & (owner >= 0)
     if pairs is None:
         side, side_names = group_labels(sides, ids)
         used = _with_both_sides(used & (side >= 0), owner, names, side, side_names)

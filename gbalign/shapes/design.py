@@ -34,7 +34,7 @@ class Design(NamedTuple):
     names: list[str]  # of the columns
     terms: list[Term]
     categorical: list[str]  # the table's columns that are factors
-    cells: np.ndarray  # (n_used,) numbers each combination of those
+    strata: np.ndarray  # (n_used,) each specimen's combination of factor levels, as a number
 
     def columns(self, terms: list[Term]) -> np.ndarray:
         """The part of the matrix that belongs to `terms`."""
@@ -49,7 +49,7 @@ def build_design(model: ShapeAligner, formula: str, data: Any, among: np.ndarray
     table = _with_sizes(specimen_table(data, ids), model.centroid_size_)
     parsed = _parsed(formula, table.columns)
     wanted = _variables(parsed, table)
-    eligible = model._analysis.placed & among
+    eligible = model._analysis.usable & among
     used = eligible & table[wanted].notna().all(axis=1).to_numpy()
     if not used.any():
         raise ValueError(f"No aligned specimen has a value for each of {listing(wanted)}.")
@@ -83,17 +83,17 @@ def build_design(model: ShapeAligner, formula: str, data: Any, among: np.ndarray
     ]
     categorical = [column for factor in spec.factor_contrasts for column in spec.factor_variables[factor]]
     keys = [name for name in wanted if name in categorical]
-    cells = table.groupby(keys, observed=True).ngroup().to_numpy() if keys else np.zeros(len(table), int)
-    return Design(used, matrix[:, 1:], names[1:], terms, keys, cells)
+    strata = table.groupby(keys, observed=True).ngroup().to_numpy() if keys else np.zeros(len(table), int)
+    return Design(used, matrix[:, 1:], names[1:], terms, keys, strata)
 
 
 def span(columns: np.ndarray) -> np.ndarray:
     """An orthonormal basis of an intercept and `columns`."""
     intercept = np.full((len(columns), 1), len(columns) ** -0.5)
-    return np.hstack([intercept, beyond(intercept, columns)])
+    return np.hstack([intercept, added_span(intercept, columns)])
 
 
-def beyond(basis: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def added_span(basis: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """An orthonormal basis of what `columns` add to the orthonormal `basis`."""
     lengths = np.linalg.norm(columns, axis=0)
     rest = columns[:, lengths > 0] / lengths[lengths > 0]
@@ -107,7 +107,7 @@ def independent_columns(matrix: np.ndarray) -> np.ndarray:
     """Which columns add something to an intercept and to those before them."""
     basis, independent = span(matrix[:, :0]), np.zeros(matrix.shape[1], dtype=bool)
     for position in range(matrix.shape[1]):
-        added = beyond(basis, matrix[:, [position]])
+        added = added_span(basis, matrix[:, [position]])
         basis, independent[position] = np.hstack([basis, added]), added.size > 0
     return independent
 

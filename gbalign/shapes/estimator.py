@@ -12,7 +12,7 @@ from gbalign._checks import check_choice, check_level, checked_strength
 from gbalign._estimator import BridgedEstimator, Seed, transforms_fitted_data
 from gbalign._messages import warn
 from gbalign.exceptions import ConvergenceWarning
-from gbalign.shapes import inputs, space, statistics
+from gbalign.shapes import comparison, inputs, space
 from gbalign.shapes.imputation import ShapeDistribution
 from gbalign.shapes.model import Protocol, ShapeAnalysis, analyse
 from gbalign.shapes.sliding import CRITERIA
@@ -116,10 +116,10 @@ class ShapeAligner(OneToOneFeatureMixin, TransformerMixin, BridgedEstimator):
         sample = inputs.read_sample(self, X, ids)
         sliders, surfaces = inputs.checked_semilandmarks(self, *sample.shapes.shape[1:])
         protocol = Protocol(bool(self.scaling), bool(self.reflection), sliders, self.sliding, surfaces)
-        placed = inputs.placeable(sample, reflection=protocol.reflection)
-        analysis, mirrored, converged = analyse(sample.shapes, placed, protocol)
+        usable = inputs.usable_specimens(sample, reflection=protocol.reflection)
+        analysis, mirrored, converged = analyse(sample.shapes, usable, protocol)
         self._adopt(analysis, sample, mirrored)
-        inputs.warn_of(sample, ~placed, mirrored & (not protocol.reflection))
+        inputs.warn_of(sample, ~usable, mirrored & (not protocol.reflection))
         if not converged:
             warn(
                 "The mean shape did not settle: the specimens share little shape, or too few landmarks. "
@@ -173,7 +173,7 @@ class ShapeAligner(OneToOneFeatureMixin, TransformerMixin, BridgedEstimator):
             "procrustes_distance": space.norm(self._analysis.tangent(aligned)),
             "n_missing": np.sum(~space.is_observed(sample.shapes), axis=1),
             "mirrored": mirrored,
-            "aligned": space.is_placed(completed),
+            "aligned": space.is_usable(completed),
         }
         return pd.DataFrame(columns, index=sample.ids.rename("specimen"))
 
@@ -201,7 +201,7 @@ class ShapeAligner(OneToOneFeatureMixin, TransformerMixin, BridgedEstimator):
         """
         check_is_fitted(self)
         check_level(level)
-        return statistics.compare(self._analysis, self._sample.ids, groups, pair, level)
+        return comparison.compare(self._analysis, self._sample.ids, groups, pair, level)
 
     def sample_posterior(
         self, n_draws: int = 500, *, n_chains: int = 4, method: str = "auto", random_state: Seed = None
@@ -253,10 +253,10 @@ class ShapeAligner(OneToOneFeatureMixin, TransformerMixin, BridgedEstimator):
             return self._sample, self._analysis.completed, self._mirrored
         sample = inputs.read_sample(self, X, fitted=self.mean_shape_.shape)
         completed = self._analysis.complete(sample.shapes)
-        placed = space.is_placed(completed)
-        mirrored = np.zeros_like(placed)
-        mirrored[placed] = self._analysis.mirrored(sample.shapes[placed])
-        inputs.warn_of(sample, ~placed, mirrored & (not self._analysis.protocol.reflection))
+        usable = space.is_usable(completed)
+        mirrored = np.zeros_like(usable)
+        mirrored[usable] = self._analysis.mirrored(sample.shapes[usable])
+        inputs.warn_of(sample, ~usable, mirrored & (not self._analysis.protocol.reflection))
         return sample, completed, mirrored
 
     def _aligned(self, X: Any) -> tuple[inputs.Sample, np.ndarray]:
@@ -279,12 +279,12 @@ class ShapeAligner(OneToOneFeatureMixin, TransformerMixin, BridgedEstimator):
 
     def _state(self) -> dict[str, Any]:
         analysis, sample = self._analysis, self._sample
-        learned = analysis.distribution if analysis.missing[analysis.placed].any() else None
+        learned = analysis.distribution if analysis.missing[analysis.usable].any() else None
         return {
             "protocol": analysis.protocol._asdict(),
             "specimens": sample.shapes,
             "imputed": analysis.completed[analysis.missing],
-            "aligned": analysis.placed,
+            "aligned": analysis.usable,
             "mirrored": self._mirrored,
             "ids": [_storable(name) for name in sample.ids],
             "flat": sample.flat,
@@ -334,4 +334,4 @@ def _storable(name: Any) -> Any:
 
 
 def _centroid_size(completed: np.ndarray) -> np.ndarray:
-    return np.where(space.is_placed(completed), space.norm(space.centred(completed)), np.nan)
+    return np.where(space.is_usable(completed), space.norm(space.centred(completed)), np.nan)

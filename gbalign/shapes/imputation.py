@@ -106,7 +106,7 @@ def imputation_std(
 ) -> np.ndarray:
     """The predictive standard deviation of each coordinate in its own frame; 0 where it is not `missing`.
 
-    A specimen that the distribution was `learned_from` is taken out of it, or it would vouch for itself.
+    A specimen that the distribution was `learned_from` is taken out of it, or its error would look too small.
     """
     n_dims = completed.shape[2]
     residuals, rotation, size = _residuals(completed, distribution, reflection)
@@ -124,26 +124,26 @@ def without_shrinkage(
     missing: np.ndarray,
     distribution: ShapeDistribution,
     basis: np.ndarray,
-    cells: np.ndarray,
+    strata: np.ndarray,
     *,
     reflection: bool,
 ) -> np.ndarray:
-    """Stand-ins for `completed` that can be regressed on `basis` as if every landmark had been measured.
+    """Adjusted copies of `completed` that can be regressed on `basis` as if every landmark had been measured.
 
     Imputation pulls a specimen towards the overall mean. Imputing about the regression instead makes least
     squares on the orthonormal `basis` generalised least squares. The residuals are still shrunk, each by a
-    linear map. Undoing the average of those maps in each of the `cells` gives the sandwich covariance.
+    linear map. Undoing the average of those maps in each of the `strata` gives the sandwich covariance.
     """
     imputed, rotation, size = _residuals(completed, distribution, reflection)
     missing, precision = missing.reshape(imputed.shape), distribution.precision
     rows = _about_regression(imputed, missing, precision, basis)
     residuals = rows - basis @ (basis.T @ rows)
     widening = np.zeros_like(rows)
-    cell_members = [cells == cell for cell in np.unique(cells[missing.any(axis=1)])]
-    # A cell that has seen some landmark less than twice cannot say how that landmark varies.
-    if any(np.sum(~missing[members], axis=0).min() < 2 for members in cell_members):
-        cell_members = [np.ones(len(rows), dtype=bool)]
-    for members in cell_members:
+    stratum_members = [strata == stratum for stratum in np.unique(strata[missing.any(axis=1)])]
+    # A stratum that has seen some landmark less than twice cannot say how that landmark varies.
+    if any(np.sum(~missing[members], axis=0).min() < 2 for members in stratum_members):
+        stratum_members = [np.ones(len(rows), dtype=bool)]
+    for members in stratum_members:
         unseen = np.zeros_like(precision)
         for _, columns in _blocks(missing[members] & ~missing[members].all(axis=0)):
             block = columns[:, :, None], columns[:, None]

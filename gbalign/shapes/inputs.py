@@ -132,23 +132,23 @@ def _checked_sliders(sliders: Any, n_landmarks: int, n_dims: int) -> np.ndarray:
     return rows
 
 
-def placeable(sample: Sample, *, reflection: bool) -> np.ndarray:
+def usable_specimens(sample: Sample, *, reflection: bool) -> np.ndarray:
     """Which specimens a fit can use. They must have every landmark between them."""
-    placed = space.can_be_placed(sample.shapes, reflection=reflection)
-    if not placed.any():
+    usable = space.can_be_aligned(sample.shapes, reflection=reflection)
+    if not usable.any():
         raise ValueError(
             "No specimen has enough distinct landmarks to be aligned. Each needs at least 3, "
             "or 4 in 3-D with reflection=True."
         )
     if not np.isnan(sample.shapes).any():
-        return placed
-    template, placed[placed] = space.growing_template(sample.shapes[placed], reflection=reflection)
+        return usable
+    template, usable[usable] = space.growing_template(sample.shapes[usable], reflection=reflection)
     if len(unknown := np.flatnonzero(~space.is_observed(template))):
         raise ValueError(
             f"Landmarks {listing(unknown)} (counting from 0) are missing from every specimen that can be "
             "aligned with the rest, so nothing says where they lie. Remove them from the data."
         )
-    return placed
+    return usable
 
 
 def warn_of(sample: Sample, left_out: np.ndarray, mirrored: np.ndarray) -> None:
@@ -221,10 +221,10 @@ def _dims_of_rows(rows: np.ndarray, columns: Any) -> int:
     spread = {}
     for n_dims, n_pose in ((2, 4), (3, 7)):
         shapes = whole.reshape(len(whole), width // n_dims, n_dims)
-        shapes = shapes[space.can_be_placed(shapes, reflection=False)]
+        shapes = shapes[space.can_be_aligned(shapes, reflection=False)]
         if len(shapes) < 2:
             return 2
-        distances = space.misfit(shapes[1:], shapes[0], reflection=True)
+        distances = space.distance_from(shapes[1:], shapes[0], reflection=True)
         spread[n_dims] = np.median(distances) / np.sqrt(width - n_pose) + 1e-7
     if spread[3] > spread[2] / 2:
         return 2

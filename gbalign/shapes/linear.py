@@ -10,7 +10,7 @@ from gbalign._checks import check_choice, check_count, check_level
 from gbalign._estimator import Seed
 from gbalign._messages import listing, warn
 from gbalign.exceptions import DataWarning
-from gbalign.shapes.design import Design, Term, beyond, build_design, independent_columns, span
+from gbalign.shapes.design import Design, Term, added_span, build_design, independent_columns, span
 from gbalign.shapes.estimator import ShapeAligner, check_model
 from gbalign.shapes.labels import group_labels, specimen_table
 from gbalign.shapes.permutation import compact, holm, shuffled_products, significance
@@ -76,7 +76,7 @@ def anova(
     check_level(level)
     design, seed = _design_with_terms(model, formula, data), model._seed(random_state)
     basis = span(design.matrix)
-    regression = Regression(analysis, design.used, basis, design.cells)
+    regression = Regression(analysis, design.used, basis, design.strata)
     rows = compact(analysis.rows[design.used])
     total, error = _left_by(basis[:, :1], rows), _left_by(basis, rows)
     if total < 1e-20 * len(rows) * np.sum(analysis.mean**2):
@@ -85,7 +85,7 @@ def anova(
     table = []
     for term in design.terms:
         reduced = span(design.columns(_terms_before(term, design.terms, _SS_TYPES[ss_type])))
-        tested = beyond(reduced, design.columns([term]))
+        tested = added_span(reduced, design.columns([term]))
         row: dict[str, float] = {"df": tested.shape[1], "sum_of_squares": np.sum((tested.T @ rows) ** 2)}
         if tested.size:
             f = _f_ratios(rows, basis, reduced, tested, n_permutations, seed)
@@ -144,7 +144,7 @@ def effects(model: ShapeAligner, formula: str, data: Any = None, *, level: float
     if not kept.all():
         warn(f"The coefficients {listing(names[~kept])} repeat others, and were dropped.", DataWarning)
     matrix = design.matrix[:, kept]
-    regression = Regression(analysis, design.used, span(matrix), design.cells)
+    regression = Regression(analysis, design.used, span(matrix), design.strata)
     weights = _coefficient_weights(matrix)
     coefficients = (weights.T @ regression.rows).reshape(-1, *analysis.mean.shape)
     margins = np.reshape(
@@ -214,7 +214,7 @@ def pairwise(
     if not 2 <= len(present) <= MAX_GROUPS:
         raise ValueError(f"groups must name from 2 to {MAX_GROUPS} groups; got {len(present)}.")
     null, members = span(design.matrix), np.eye(len(present))[codes, 1:]
-    tested = beyond(null, members)
+    tested = added_span(null, members)
     if tested.shape[1] < members.shape[1]:
         raise ValueError(
             f"The covariates {covariates!r} tell some groups apart, so they cannot be held equal."
@@ -271,7 +271,7 @@ def _f_ratios(
     """F of the `tested` directions, for the data and then for each shuffle of the `reduced` residuals."""
     residuals = rows - reduced @ (reduced.T @ rows)
     # The reduced fit lies in the full model and is orthogonal to the term, so it need not be added back.
-    weights = np.hstack([tested, beyond(tested, basis)])
+    weights = np.hstack([tested, added_span(tested, basis)])
     blocks = shuffled_products(weights, residuals, n_permutations, seed)
     squares = np.concatenate([np.einsum("nwc,nwc->nw", block, block) for block in blocks])
     df, error = tested.shape[1], np.maximum(np.sum(residuals**2) - squares.sum(axis=1), 0)

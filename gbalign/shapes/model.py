@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gbalign.shapes import imputation, space
-from gbalign.shapes.inference import MeanError, mean_error
+from gbalign.shapes.intervals import MeanError, mean_error
 from gbalign.shapes.sliding import slide
 
 
@@ -33,9 +33,9 @@ class ShapeAnalysis:
     distribution: imputation.ShapeDistribution | None = None
 
     @property
-    def placed(self) -> np.ndarray:
+    def usable(self) -> np.ndarray:
         """Which of the fitted specimens took part."""
-        return space.is_placed(self.completed)
+        return space.is_usable(self.completed)
 
     @cached_property
     def aligned(self) -> np.ndarray:
@@ -49,26 +49,26 @@ class ShapeAnalysis:
 
     def complete(self, shapes: np.ndarray) -> np.ndarray:
         """Fill in the missing landmarks of any specimens."""
-        placed = space.can_be_placed(shapes, reflection=self.protocol.reflection)
-        completed = np.where(placed[:, None, None], shapes, np.nan)
-        partial = placed & ~space.is_observed(shapes).all(axis=1)
+        usable = space.can_be_aligned(shapes, reflection=self.protocol.reflection)
+        completed = np.where(usable[:, None, None], shapes, np.nan)
+        partial = usable & ~space.is_observed(shapes).all(axis=1)
         if partial.any():
             completed[partial] = imputation.complete(
-                shapes[partial], self._learned(), reflection=self.protocol.reflection
+                shapes[partial], self._distribution(), reflection=self.protocol.reflection
             )
         return completed
 
     def imputation_std(self, completed: np.ndarray, missing: np.ndarray) -> np.ndarray:
         """The standard deviation of each coordinate of `completed`: 0 if measured, NaN if still unknown."""
         std = np.where(missing, np.nan, 0.0)
-        partial = missing.any(axis=(1, 2)) & space.is_placed(completed)
+        partial = missing.any(axis=(1, 2)) & space.is_usable(completed)
         if partial.any():
-            fitted = self.placed & self.missing.any(axis=(1, 2))
+            fitted = self.usable & self.missing.any(axis=(1, 2))
             known = set(_fingerprints(self.completed[fitted], self.missing[fitted]))
             std[partial] = imputation.imputation_std(
                 completed[partial],
                 missing[partial],
-                self._learned(),
+                self._distribution(),
                 np.array([key in known for key in _fingerprints(completed[partial], missing[partial])]),
                 reflection=self.protocol.reflection,
             )
@@ -76,12 +76,12 @@ class ShapeAnalysis:
 
     def align(self, completed: np.ndarray) -> np.ndarray:
         """Slide and superimpose complete specimens."""
-        placed = space.is_placed(completed)
-        if not placed.any():
+        usable = space.is_usable(completed)
+        if not usable.any():
             return completed.copy()
-        slid = _slid(_only(completed, placed), self.reference, self.protocol)
+        slid = _slid(_subset(completed, usable), self.reference, self.protocol)
         scaling, reflection = self.protocol.scaling, self.protocol.reflection
-        return _among(space.superimpose(slid, self.mean, scaling=scaling, reflection=reflection), placed)
+        return _with_gaps(space.superimpose(slid, self.mean, scaling=scaling, reflection=reflection), usable)
 
     def tangent(self, aligned: np.ndarray) -> np.ndarray:
         """Aligned specimens in the tangent space at the mean."""
@@ -91,7 +91,7 @@ class ShapeAnalysis:
         """Which specimens the alignment reflects or, if it may not, which look as if it should."""
         reflected = np.linalg.det(space.map_onto(shapes, self.reference, reflection=True).rotation) < 0
         if reflected.any() and not self.protocol.reflection:
-            typical = space.typical_misfit(self.completed[self.placed], self.reference)
+            typical = space.median_distance(self.completed[self.usable], self.reference)
             reflected[reflected] = space.looks_mirrored(shapes[reflected], self.reference, typical)
         return reflected
 
@@ -102,7 +102,7 @@ class ShapeAnalysis:
     def subset_mean(self, members: np.ndarray) -> tuple[np.ndarray, MeanError]:
         """The mean of some fitted specimens, in the frame of the overall mean, and its error."""
         count = len(self.completed[members])
-        aligned = self._stand_ins(members, np.full((count, 1), count**-0.5), np.zeros(count, dtype=int))
+        aligned = self._unshrunk(members, np.full((count, 1), count**-0.5), np.zeros(count, dtype=int))
         scaling = self.protocol.scaling
         own = space.procrustes_mean(aligned, scaling=scaling, reflection=False).shape
         own = space.superimpose(own[None], self.mean, scaling=scaling, reflection=False)[0]
@@ -111,36 +111,36 @@ class ShapeAnalysis:
         )
         return own, mean_error(residuals, self.n_observed(members))
 
-    def regression_rows(self, members: np.ndarray, basis: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    def regression_rows(self, members: np.ndarray, basis: np.ndarray, strata: np.ndarray) -> np.ndarray:
         """Tangent coordinates of some fitted specimens, on which imputation does not bias a regression."""
-        return self.tangent(self._stand_ins(members, basis, cells)).reshape(len(basis), -1)
+        return self.tangent(self._unshrunk(members, basis, strata)).reshape(len(basis), -1)
 
-    def _stand_ins(self, members: np.ndarray, basis: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    def _unshrunk(self, members: np.ndarray, basis: np.ndarray, strata: np.ndarray) -> np.ndarray:
         if not (missing := self.missing[members]).any():
             return self.aligned[members]
         completed, reflection = self.completed[members], self.protocol.reflection
         return self.align(
             imputation.without_shrinkage(
-                completed, missing, self._learned(), basis, cells, reflection=reflection
+                completed, missing, self._distribution(), basis, strata, reflection=reflection
             )
         )
 
-    def _learned(self) -> imputation.ShapeDistribution:
+    def _distribution(self) -> imputation.ShapeDistribution:
         # Complete samples pay for a covariance only if an incomplete specimen turns up later.
         if self.distribution is None:
             self.distribution, _ = imputation.learn_distribution(
-                self.completed[self.placed], self.reference, reflection=self.protocol.reflection
+                self.completed[self.usable], self.reference, reflection=self.protocol.reflection
             )
         return self.distribution
 
 
 def analyse(
-    shapes: np.ndarray, placed: np.ndarray, protocol: Protocol
+    shapes: np.ndarray, usable: np.ndarray, protocol: Protocol
 ) -> tuple[ShapeAnalysis, np.ndarray, bool]:
-    """Fit the `placed` specimens. Also returns which look mirrored, and whether every step converged."""
+    """Fit the `usable` specimens. Also returns which look mirrored, and whether every step converged."""
     options = {"scaling": protocol.scaling, "reflection": protocol.reflection}
     missing = np.isnan(shapes)
-    kept, incomplete = _only(shapes, placed), bool(_only(missing, placed).any())
+    kept, incomplete = _subset(shapes, usable), bool(_subset(missing, usable).any())
     # Imputation works in shape space whatever the protocol, so that size alone moves no landmark.
     first = space.procrustes_mean(
         kept, scaling=protocol.scaling or incomplete, reflection=protocol.reflection
@@ -156,25 +156,25 @@ def analyse(
     if (slid := _slid(kept, reference, protocol)) is not kept:
         last = space.procrustes_mean(slid, **options)
 
-    analysis = ShapeAnalysis(protocol, _among(kept, placed), missing, reference, last.shape, distribution)
-    analysis.aligned = _among(space.superimpose(slid, last.shape, **options), placed)
-    mirrored = np.zeros_like(placed)
-    mirrored[placed] = first.mirrored
-    settled &= space.is_stationary(_only(analysis.aligned, placed), last.shape, scaling=protocol.scaling)
+    analysis = ShapeAnalysis(protocol, _with_gaps(kept, usable), missing, reference, last.shape, distribution)
+    analysis.aligned = _with_gaps(space.superimpose(slid, last.shape, **options), usable)
+    mirrored = np.zeros_like(usable)
+    mirrored[usable] = first.mirrored
+    settled &= space.is_stationary(_subset(analysis.aligned, usable), last.shape, scaling=protocol.scaling)
     return analysis, mirrored, settled
 
 
-def _only(shapes: np.ndarray, placed: np.ndarray) -> np.ndarray:
-    """The `placed` specimens, with no copy if that is all of them."""
-    return shapes if placed.all() else shapes[placed]
+def _subset(shapes: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """The `usable` specimens, with no copy if that is all of them."""
+    return shapes if usable.all() else shapes[usable]
 
 
-def _among(shapes: np.ndarray, placed: np.ndarray) -> np.ndarray:
-    """The inverse of `_only`, with NaN for the others."""
-    if placed.all():
+def _with_gaps(shapes: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """The inverse of `_subset`, with NaN for the others."""
+    if usable.all():
         return shapes
-    padded = np.full((len(placed), *shapes.shape[1:]), np.nan)
-    padded[placed] = shapes
+    padded = np.full((len(usable), *shapes.shape[1:]), np.nan)
+    padded[usable] = shapes
     return padded
 
 

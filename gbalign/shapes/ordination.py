@@ -42,7 +42,7 @@ def pca(model: ShapeAligner, X: Any = None, *, n_components: int | None = None) 
     analysis = check_model(model)
     if n_components is not None:
         check_count("n_components", n_components)
-    fitted = analysis.rows[analysis.placed]
+    fitted = analysis.rows[analysis.usable]
     centre = fitted.mean(axis=0)
     _, spread, axes = np.linalg.svd(np.linalg.qr(fitted - centre, mode="r"), full_matrices=False)
     # What is left along the shifts, rotations and scale that alignment removed is rounding error.
@@ -97,7 +97,7 @@ def allometry(model: ShapeAligner, groups: Any = None, *, centroid_size: Any = N
             raise ValueError("centroid_size must be positive and finite. Give sizes, and not their logs.")
     codes = np.zeros(len(ids), dtype=int) if groups is None else group_labels(groups, ids)[0]
     log_size, rows = np.log(sizes), analysis.rows
-    used = analysis.placed & (codes >= 0) & ~np.isnan(sizes)
+    used = analysis.usable & (codes >= 0) & ~np.isnan(sizes)
     within = log_size[used] - pd.Series(log_size[used]).groupby(codes[used]).transform("mean").to_numpy()
     if not used.any() or np.ptp(within) < 1e-9:
         raise ValueError("The specimens do not differ in size. If they were scaled, pass centroid_size.")

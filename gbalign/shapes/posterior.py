@@ -27,7 +27,7 @@ from gbalign.procrustes.mode import Consensus, Landmarks, Similarity, align_to, 
 from gbalign.procrustes.posterior import check_memory, resolve_bridge_strength, sample_procrustes
 from gbalign.procrustes.sampling import ADVICE, can_skip_maps, sample_model, standardise
 from gbalign.shapes import space
-from gbalign.shapes.inference import MeanError
+from gbalign.shapes.intervals import MeanError
 from gbalign.shapes.model import ShapeAnalysis
 
 # JAX has no quantiles of χ², so Student's factor is interpolated between these normal scores.
@@ -95,18 +95,18 @@ def sample_shapes(
     analysis: ShapeAnalysis, *, calibrate: bool, bridge_strength: Any, method: str, seed: int, **sampling: Any
 ) -> DataTree:
     """The result of `ShapeAligner.sample_posterior`."""
-    placed, mean, scaling = analysis.placed, analysis.mean, analysis.protocol.scaling
-    if placed.sum() < 2:
+    usable, mean, scaling = analysis.usable, analysis.mean, analysis.protocol.scaling
+    if usable.sum() < 2:
         raise ValueError("The posterior needs at least 2 aligned specimens, to learn how shapes vary.")
-    if len(rare := np.flatnonzero(analysis.n_observed(placed) < 2)):
+    if len(rare := np.flatnonzero(analysis.n_observed(usable) < 2)):
         warn(
             f"Landmarks {listing(rare)} (counting from 0) were measured on one specimen only, so their "
             "intervals are too narrow. Measure them on more, or leave them out.",
             DataWarning,
         )
-    points = analysis.aligned[placed]
+    points = analysis.aligned[usable]
     # Calibration accounts for imputation, and needs draws that are equally spread at every landmark.
-    weights = np.ones(points.shape[:2]) if calibrate else 1.0 - analysis.missing[placed, :, 0]
+    weights = np.ones(points.shape[:2]) if calibrate else 1.0 - analysis.missing[usable, :, 0]
     landmarks = Landmarks(points, weights, np.zeros(len(points)))
     start = align_to(landmarks, Consensus(mean, np.eye(mean.shape[1])), scaling=scaling, reflection=False)
     maps, consensus = generalised_procrustes(landmarks, start, scaling=scaling, reflection=False)
@@ -122,7 +122,7 @@ def sample_shapes(
             bridge_strength=bridge_strength,
             scaling=scaling,
             reflection=False,
-            batch_names=np.flatnonzero(placed),
+            batch_names=np.flatnonzero(usable),
             variables={"consensus": "mean_shape", "noise_variance": "noise_variance"},
             dims={"dim": "axis"},
             dim_names=axes,
@@ -152,7 +152,7 @@ def _sample_adjusted(
     check_sampling(n_draws, n_chains, method)
     check_memory(analysis.mean.size + 1, int(n_chains), int(n_draws))
     problem = standardise(landmarks, maps, scaling=analysis.protocol.scaling, reflection=False).problem
-    error, with_maps = analysis.subset_mean(analysis.placed)[1], not can_skip_maps(MODEL, method)
+    error, with_maps = analysis.subset_mean(analysis.usable)[1], not can_skip_maps(MODEL, method)
     tree = sample_model(
         MODEL,
         problem,

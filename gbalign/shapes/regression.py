@@ -5,7 +5,7 @@ from scipy import stats
 
 from gbalign._messages import listing, warn
 from gbalign.exceptions import DataWarning
-from gbalign.shapes.inference import Noise, length_interval
+from gbalign.shapes.intervals import Noise, length_interval
 from gbalign.shapes.model import ShapeAnalysis
 
 
@@ -16,7 +16,7 @@ class Regression:
     """
 
     def __init__(
-        self, analysis: ShapeAnalysis, used: np.ndarray, basis: np.ndarray, cells: np.ndarray
+        self, analysis: ShapeAnalysis, used: np.ndarray, basis: np.ndarray, strata: np.ndarray
     ) -> None:
         self.freedom = len(basis) - basis.shape[1]
         if self.freedom < 1:
@@ -24,8 +24,8 @@ class Regression:
                 f"The model fits all {len(basis)} specimens exactly, which leaves nothing to test against. "
                 "Use fewer terms or groups, and check that no column of numbers was read as text."
             )
-        _warn_of_unseen_landmarks(analysis.missing[used, :, 0], cells)
-        self.rows, self._basis = analysis.regression_rows(used, basis, cells), basis
+        _warn_of_unseen_landmarks(analysis.missing[used, :, 0], strata)
+        self.rows, self._basis = analysis.regression_rows(used, basis, strata), basis
         residuals = self.rows - basis @ (basis.T @ self.rows)
         self._spare = 1 - np.sum(basis**2, axis=1)
         # A specimen that is alone in its group has no residual, and borrows the spread of the others.
@@ -74,12 +74,12 @@ def _effective_dimension(residuals: np.ndarray, freedom: int) -> float:
     return float(1 / np.clip(ratio, 1 / residuals.shape[1], 1))
 
 
-def _warn_of_unseen_landmarks(missing: np.ndarray, cells: np.ndarray) -> None:
+def _warn_of_unseen_landmarks(missing: np.ndarray, strata: np.ndarray) -> None:
     if not missing.any():
         return
-    seen = np.zeros((cells.max() + 1, missing.shape[1]), dtype=bool)
-    np.logical_or.at(seen, cells, ~missing)
-    if len(unseen := np.flatnonzero(~seen[np.unique(cells)].all(axis=0))):
+    seen = np.zeros((strata.max() + 1, missing.shape[1]), dtype=bool)
+    np.logical_or.at(seen, strata, ~missing)
+    if len(unseen := np.flatnonzero(~seen[np.unique(strata)].all(axis=0))):
         warn(
             f"Landmarks {listing(unseen)} (counting from 0) are missing from a whole group, so effects on "
             "them rest on imputation, and their intervals may be too narrow.",

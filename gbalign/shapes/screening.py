@@ -51,8 +51,8 @@ def outliers(model: ShapeAligner, groups: Any = None) -> pd.DataFrame:
     codes = np.zeros(len(ids), dtype=int) if groups is None else group_labels(groups, ids)[0]
     distance, limit = np.full((2, len(ids)), np.nan)
     swap = np.full(len(ids), None)
-    for code in np.unique(codes[analysis.placed & (codes >= 0)]):
-        members = np.flatnonzero(analysis.placed & (codes == code))
+    for code in np.unique(codes[analysis.usable & (codes >= 0)]):
+        members = np.flatnonzero(analysis.usable & (codes == code))
         rows = analysis.rows[members]
         distance[members] = np.linalg.norm(rows - rows.mean(axis=0), axis=1)
         if len(members) < 3 or distance[members].max() < 1e-9 * space.norm(analysis.mean):
@@ -83,7 +83,7 @@ def _upper_limit(distances: np.ndarray) -> float:
 def _swaps(aligned: np.ndarray, missing: np.ndarray) -> dict[int, tuple[int, int]]:
     """For each specimen that has one, the exchange that removes more than a typical squared distance."""
     centre = space.standardised(np.median(aligned, axis=0))
-    squares = space.misfit(aligned, centre, reflection=False) ** 2
+    squares = space.distance_from(aligned, centre, reflection=False) ** 2
     typical, found = max(np.median(squares), 1e-12), {}
     for row in np.flatnonzero(squares > 2 * typical):
         shape, measured = aligned[row], np.flatnonzero(~missing[row])

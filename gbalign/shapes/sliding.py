@@ -23,7 +23,7 @@ _PATCH_POINTS, _PATCH_WIDTH = (7, 30), 1 / 3
 _BLOCK_VALUES = 2_000_000
 
 
-class _Freedom(NamedTuple):
+class _Tangents(NamedTuple):
     """The directions in which landmarks may move: one for a point on a curve, and two on a surface."""
 
     moving: np.ndarray  # (n_directions,) landmarks
@@ -57,11 +57,11 @@ def slide(
     size = max(_BLOCK_VALUES // (n_directions * per_direction + reference.size), 1)
     slid = []
     for block in np.split(shapes, range(size, len(shapes), size)):
-        freedom = _freedom(block, sliders, surfaces, patches)
+        tangents = _tangents(block, sliders, surfaces, patches)
         if energy is None:
-            slid.append(_by_distance(block, freedom, reference, reflection))
+            slid.append(_by_distance(block, tangents, reference, reflection))
         else:
-            slid.append(_by_bending_energy(block, freedom, energy))
+            slid.append(_by_bending_energy(block, tangents, energy))
     return np.concatenate(slid)
 
 
@@ -73,8 +73,8 @@ def bending_energy_matrix(reference: np.ndarray) -> np.ndarray:
     return bends @ pinvh(bends.T @ kernel @ bends, rtol=1e-12) @ bends.T
 
 
-def _by_bending_energy(shapes: np.ndarray, freedom: _Freedom, energy: np.ndarray) -> np.ndarray:
-    moving, directions, reach = freedom
+def _by_bending_energy(shapes: np.ndarray, tangents: _Tangents, energy: np.ndarray) -> np.ndarray:
+    moving, directions, reach = tangents
     curvature = energy[np.ix_(moving, moving)] * (directions @ directions.mT)
     slope = np.sum(directions * (energy[moving] @ centred(shapes)), axis=2)
     level, diagonal = np.maximum(np.einsum("nmm->n", curvature) / len(moving), 1e-12), np.arange(len(moving))
@@ -84,21 +84,23 @@ def _by_bending_energy(shapes: np.ndarray, freedom: _Freedom, energy: np.ndarray
         damped[:, diagonal, diagonal] += damping * level[rows, None]
         return -np.linalg.solve(damped, slope[rows, :, None])[..., 0]
 
-    return freedom.applied(shapes, _bounded_steps(solve, reach))
+    return tangents.applied(shapes, _bounded_steps(solve, reach))
 
 
 def _by_distance(
-    shapes: np.ndarray, freedom: _Freedom, reference: np.ndarray, reflection: bool
+    shapes: np.ndarray, tangents: _Tangents, reference: np.ndarray, reflection: bool
 ) -> np.ndarray:
     pose = pose_directions(reference).reshape(*reference.shape, -1)
     points, slid = centred(shapes), shapes
     for _ in range(4):  # The pose is free to first order, so the rotation settles in very few rounds.
         rotation = nearest_orthogonal(centred(slid).mT @ reference, reflection=reflection)
-        turned, along = points @ rotation, freedom.directions @ rotation
+        turned, along = points @ rotation, tangents.directions @ rotation
         residuals = turned - np.tensordot(np.tensordot(turned, pose, axes=2), pose, axes=(1, 2))
-        posing = np.einsum("nmd,mdq->nmq", along, pose[freedom.moving])
-        slope = np.sum(along * residuals[:, freedom.moving], axis=2)
-        slid = freedom.applied(shapes, _bounded_steps(partial(_low_rank_step, posing, slope), freedom.reach))
+        posing = np.einsum("nmd,mdq->nmq", along, pose[tangents.moving])
+        slope = np.sum(along * residuals[:, tangents.moving], axis=2)
+        slid = tangents.applied(
+            shapes, _bounded_steps(partial(_low_rank_step, posing, slope), tangents.reach)
+        )
     return slid
 
 
@@ -125,9 +127,9 @@ def _bounded_steps(solve: Callable[[np.ndarray, float], np.ndarray], reach: np.n
     return steps
 
 
-def _freedom(
+def _tangents(
     shapes: np.ndarray, sliders: np.ndarray, surfaces: np.ndarray, patches: tuple[np.ndarray, np.ndarray]
-) -> _Freedom:
+) -> _Tangents:
     """A slider follows the chord between its neighbours, and a surface point the plane of its patch."""
     radius = norm(centred(shapes))[:, None] / np.sqrt(shapes.shape[1])
     tangents = shapes[:, sliders[:, 2]] - shapes[:, sliders[:, 0]]
@@ -140,7 +142,7 @@ def _freedom(
     length = np.linalg.norm(tangents, axis=2)
     directions = tangents / np.where(length > 1e-7 * radius, length, np.inf)[..., None]
     moving = np.concatenate([sliders[:, 1], np.repeat(surfaces, 2)])
-    return _Freedom(moving, directions, np.maximum(length, _REACH * radius))
+    return _Tangents(moving, directions, np.maximum(length, _REACH * radius))
 
 
 def _patches(reference: np.ndarray, surfaces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

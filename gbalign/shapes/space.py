@@ -36,8 +36,8 @@ def is_observed(shapes: np.ndarray) -> np.ndarray:
     return ~np.isnan(shapes[..., 0])
 
 
-def is_placed(completed: np.ndarray) -> np.ndarray:
-    """Which completed specimens could be aligned. The others are NaN throughout."""
+def is_usable(completed: np.ndarray) -> np.ndarray:
+    """Which completed specimens have enough landmarks to be aligned. The others are NaN throughout."""
     return ~np.isnan(completed[:, 0, 0])
 
 
@@ -70,8 +70,8 @@ def standardised(shapes: np.ndarray, *, scaling: bool = True) -> np.ndarray:
     return points
 
 
-def can_be_placed(shapes: np.ndarray, *, reflection: bool) -> np.ndarray:
-    """Which specimens have enough distinct landmarks to fix their pose and still say something of shape."""
+def can_be_aligned(shapes: np.ndarray, *, reflection: bool) -> np.ndarray:
+    """Which specimens have enough distinct landmarks to fix position, rotation and size, and show shape."""
     _, n_landmarks, n_dims = shapes.shape
     count = is_observed(shapes).sum(axis=1)
     points = centred(shapes)
@@ -95,13 +95,13 @@ def growing_template(shapes: np.ndarray, *, reflection: bool) -> tuple[np.ndarra
     template = shapes[observed.sum(axis=1).argmax()].copy()
     while not (known := is_observed(template)).all():
         overlap = np.where(known[:, None], shapes, np.nan)
-        linked = can_be_placed(overlap, reflection=reflection)
+        linked = can_be_aligned(overlap, reflection=reflection)
         adds = np.flatnonzero(linked & (observed & ~known).any(axis=1))
         if not len(adds):
             return template, linked
         best = adds[[(observed[adds] & known).sum(axis=1).argmax()]]
-        placed = map_onto(overlap[best], np.nan_to_num(template), reflection=reflection).apply(shapes[best])
-        template[~known] = placed[0, ~known]
+        moved = map_onto(overlap[best], np.nan_to_num(template), reflection=reflection).apply(shapes[best])
+        template[~known] = moved[0, ~known]
     return template, np.ones(len(shapes), dtype=bool)
 
 
@@ -130,12 +130,12 @@ def procrustes_mean(shapes: np.ndarray, *, scaling: bool, reflection: bool) -> P
         mean[:, -1] *= -1
         mirrored = ~mirrored
     if mirrored.any() and not reflection:
-        mirrored[mirrored] = looks_mirrored(shapes[mirrored], mean, typical_misfit(shapes, mean))
+        mirrored[mirrored] = looks_mirrored(shapes[mirrored], mean, median_distance(shapes, mean))
         _, mean = solve(mean, False)
     return ProcrustesMean(_on_principal_axes(unit(mean) if scaling else mean), mirrored)
 
 
-def misfit(shapes: np.ndarray, mean: np.ndarray, *, reflection: bool) -> np.ndarray:
+def distance_from(shapes: np.ndarray, mean: np.ndarray, *, reflection: bool) -> np.ndarray:
     """The full Procrustes distance from `mean`, over the landmarks that each specimen has."""
     points = standardised(shapes)
     targets = centred(np.where(np.isnan(shapes), np.nan, mean))
@@ -144,24 +144,24 @@ def misfit(shapes: np.ndarray, mean: np.ndarray, *, reflection: bool) -> np.ndar
     return np.sqrt(np.maximum(1 - (agreement / np.maximum(norm(targets), np.finfo(float).tiny)) ** 2, 0))
 
 
-def typical_misfit(shapes: np.ndarray, mean: np.ndarray) -> float:
-    """The median `misfit`, with mirror images reflected."""
-    return float(np.median(misfit(shapes, mean, reflection=True)))
+def median_distance(shapes: np.ndarray, mean: np.ndarray) -> float:
+    """The median `distance_from`, with mirror images reflected."""
+    return float(np.median(distance_from(shapes, mean, reflection=True)))
 
 
 def looks_mirrored(shapes: np.ndarray, mean: np.ndarray, typical: float) -> np.ndarray:
-    """Which specimens lie well past the `typical` misfit, and would fit far better if reflected.
+    """Which specimens lie well past the `typical` distance, and would fit far better if reflected.
 
     The sign of the best map is not enough: for a nearly flat shape it is noise.
     """
-    plain = misfit(shapes, mean, reflection=False)
+    plain = distance_from(shapes, mean, reflection=False)
     suspect = plain > max(2 * typical, 1e-6)
-    suspect[suspect] = plain[suspect] ** 2 > 2 * misfit(shapes[suspect], mean, reflection=True) ** 2
+    suspect[suspect] = plain[suspect] ** 2 > 2 * distance_from(shapes[suspect], mean, reflection=True) ** 2
     return suspect
 
 
 def superimpose(shapes: np.ndarray, mean: np.ndarray, *, scaling: bool, reflection: bool) -> np.ndarray:
-    """Complete shapes, centred and turned to `mean`. With `scaling` they have centroid size 1."""
+    """Complete shapes, centred and rotated onto `mean`. With `scaling` they have centroid size 1."""
     points = standardised(shapes, scaling=scaling)
     return points @ nearest_orthogonal(points.mT @ mean, reflection=reflection)
 

@@ -1,4 +1,4 @@
-"""Align landmark shapes, and with --results test, ordinate and draw them."""
+"""Align landmark shapes. With --results, also write outliers, a PCA, an ANOVA and pictures."""
 
 import argparse
 import re
@@ -49,11 +49,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--formula", help='the terms of the ANOVA, as in "log(centroid_size) + species * site"')
     add("--groups", metavar="LIST", help="columns to colour and compare by (default: the formula's factors)")
     add("--ss-type", choices=("I", "II", "III"), default="I", help="the sums of squares (default: I)")
-    add("--permutations", type=int, default=999, metavar="N", help="for each test (default: 999)")
+    add("--permutations", type=int, default=999, metavar="N", help="shuffles in each test (default: 999)")
     add("--links", type=Path, metavar="FILE", help="table of the pairs of landmarks to join in pictures")
-    add("--pictures", choices=("png", "pdf", "svg"), default="png", help="their format in --results")
+    add("--pictures", choices=("png", "pdf", "svg"), default="png", help="the pictures' format in --results")
 
-    add = parser.add_argument_group("choosing").add_argument
+    add = parser.add_argument_group("subsets").add_argument
     for what in ("landmarks", "specimens"):
         add(f"--keep-{what}", action="append", metavar="LIST", help=f"use only these {what}")
         add(f"--drop-{what}", action="append", metavar="LIST", help=f"leave out these {what}")
@@ -82,7 +82,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="auto",
         help="read the points of curves (default: to slide them, or if there are no landmarks)",
     )
-    add("--curve-points", type=_counts, metavar="LIST", help="resample every curve, or each, to so many")
+    add("--curve-points", type=_counts, metavar="N[,N]", help="resample every curve, or each, to N points")
     add(
         "--recursive",
         action=argparse.BooleanOptionalAction,
@@ -91,7 +91,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--sheet", help="the sheet of a workbook of landmarks")
     add("--missing", type=_code, metavar="CODE", default="auto", help="a missing landmark's value, or 'none'")
-    add("--n-dims", type=int, choices=(2, 3), help="for files that do not say")
+    add("--n-dims", type=int, choices=(2, 3), help="coordinates per landmark, if the files do not say")
     add("--format", help="the input's format, if its content does not show it")
     add("--encoding", help="the input's text encoding, such as cp1250")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: '.' or ','")

@@ -42,7 +42,7 @@ class Results:
         if self._formula is not None:
             self._anova = self._tested(self._formula)
             design = build_design(model, self._formula, self._data)
-            if not self._factors and design.cells.max() < _MOST_GROUPS:
+            if not self._factors and design.strata.max() < _MOST_GROUPS:
                 self._factors = design.categorical
         self._groups = self._data[self._factors] if self._factors else None
 

@@ -20,7 +20,7 @@ class MeanError(NamedTuple):
 
 
 class Noise(NamedTuple):
-    """What the length of an estimate d depends on, of its covariance V."""
+    """The three summaries of an estimate d's covariance V that the distribution of ‖d‖² depends on."""
 
     trace: float  # tr V
     square: float  # tr V²

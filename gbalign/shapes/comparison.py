@@ -8,7 +8,7 @@ from sklearn.utils import Bunch
 
 from gbalign._messages import listing
 from gbalign.shapes import space
-from gbalign.shapes.inference import distance_interval
+from gbalign.shapes.intervals import distance_interval
 from gbalign.shapes.labels import group_labels
 from gbalign.shapes.model import ShapeAnalysis
 
@@ -48,7 +48,7 @@ def _members(
     names = tuple(labels if pair is None else pair if np.ndim(pair) == 1 else [pair])
     if len(names) != 2 or names[0] == names[1] or not all(name in labels for name in names):
         raise ValueError(f"Name two different groups to compare, as a pair. There are: {listing(labels)}.")
-    members = [(codes == labels.index(name)) & analysis.placed for name in names]
+    members = [(codes == labels.index(name)) & analysis.usable for name in names]
     for name, rows in zip(names, members, strict=True):
         if rows.sum() < 2:
             raise ValueError(
