@@ -10,6 +10,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 
 import gbalign
@@ -59,6 +60,14 @@ def readers_files(folder, cells, counts):
     curve = np.column_stack([3 * np.cos(angles), np.sin(angles), angles]) + rng.normal(0, 0.05, (20, 8, 3))
     for file in ("wings.tps", "beaks.tps"):
         gbalign.io.write_landmarks(file, curve[..., :2])
+    leaf = np.array([[0, 0], [2, 1.4], [5, 1.7], [8, 0], [5, -1.7], [2, -1.4], [4, 0]])
+    leaves = (leaf + rng.normal(scale=0.1, size=(40, 7, 2))) * rng.uniform(1, 2, (40, 1, 1))
+    leaves[20:, 3, 0] += 0.6
+    leaves[3, 5] = np.nan
+    ids = [f"leaf{number}" for number in range(40)]
+    gbalign.io.write_landmarks("leaves.tps", leaves, ids=ids)
+    table = {"id": ids, "species": ["alba"] * 20 + ["nigra"] * 20, "site": ["dry", "wet"] * 20}
+    pd.DataFrame(table).to_csv("leaves.csv", index=False)
     Path("sliders.csv").write_text("before,slider,after\n1,2,3\n2,3,4\n")
     Path("skulls").mkdir()
     curve[0, 3] = np.nan

@@ -7,7 +7,9 @@ simulated, so that the answer can be checked.
 """
 
 # %%
-# A water network. Each pipe's "capacity" is its design value, in litres a second.
+# The network
+# -----------
+# Each pipe's "capacity" is its design value, in litres a second.
 import matplotlib.pyplot as plt
 import networkx as nx
 import numpy as np
@@ -39,16 +41,18 @@ metered = [("lake", "north"), ("north", "tower"), ("south", "town"), ("tower", "
 readings = pd.DataFrame({f"{u}->{v}": rng.normal(load * best[u][v], 1) for u, v in metered})
 
 # %%
-# Fit. A pipe that is surely a bottleneck gets a narrow interval: its flow measures its capacity.
+# Estimate the capacities
+# -----------------------
+# A pipe that is surely a bottleneck gets a narrow interval: its flow measures its capacity.
 # The pipes into the tower carry the same water as the one out of it, so flows cannot tell which are full.
 # The design values point to the one out, here wrongly, and the probabilities keep both possibilities open.
 model = gbalign.MaxFlowCapacityEstimator(pipes, source=["lake", "well"], sink="town", load="varying")
 model.fit(readings)
 print(model.summary().assign(truth=pipes["truth"].values).round(2).to_string())
-print("Maximum flow: {:.1f} to {:.1f}; truly {}".format(*model.max_flow_interval(), total))
+print("Maximum flow: {:.1f} to {:.1f}; true value {}".format(*model.max_flow_interval(), total))
 
 # %%
-# Only the hours at the peak were fitted.
+# The fit estimates each hour's load, and reads the capacities from the hours at the peak.
 figure, ax = plt.subplots(figsize=(8, 2.5), layout="constrained")
 ax.plot(model.load_, ".", label="estimated")
 ax.plot(load, label="true")
@@ -64,6 +68,8 @@ gbalign.pl.network(model, kind="intervals", ax=right)
 plt.show()
 
 # %%
+# Use the model
+# -------------
 # Clean the readings: each row now obeys conservation, and the unmetered pipes are filled in.
 print(
     pd.DataFrame(model.transform(readings.head(3)), columns=model.get_feature_names_out())

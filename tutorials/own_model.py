@@ -67,7 +67,7 @@ model = engine.Model(
 # %%
 # Sample
 # ------
-# The loss is in units of yearly return, so it is small. ``"auto"`` finds a strength of the bridge to suit it.
+# The loss is in units of yearly return, so it is small. ``"auto"`` finds a ``bridge_strength`` to suit it.
 # A warning would say if the chains had not converged.
 tree = engine.sample(
     model,

@@ -52,7 +52,7 @@ atlas.save("atlas.gbalign")
 # -------------
 # Its counts are normalised, projected and aligned. Every cell gets one of the reference's types, even the
 # B cells. Rank populations by novelty to find them. In the real data they rank high and yet many stay under
-# the cautious threshold of 0.5, because a PCA of cells without B cells has no axis for their markers.
+# the cautious threshold of 0.5, because the reference's PCA has no axis for their markers.
 gbalign.pp.map_query(query, "atlas.gbalign")
 
 summary = query.obs.groupby(truth, observed=True).agg(

@@ -21,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status."""
     parser = argparse.ArgumentParser(
         prog="gbalign",
-        description="Integrate single cells, align landmark shapes, and estimate network capacities.",
+        description="Integrate single cells, align shapes, and estimate flow capacities.",
     )
     parser.add_argument("--version", action="version", version=f"gbalign {__version__}")
     commands = parser.add_subparsers(title="commands", dest="command", required=True)
