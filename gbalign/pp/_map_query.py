@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from gbalign._loading import load
 from gbalign._messages import listing, warn
+from gbalign._threads import thread_limit
 from gbalign.cells.estimator import GradientBridgedProcrustes
 from gbalign.cells.inputs.checks import batch_columns, flat_name
 from gbalign.cells.inputs.expression import matrix
@@ -114,11 +115,14 @@ def map_results(
     batch = _batches(query, model, batch_key)
     cells = query if layer is None else _with_layer_as_x(query, layer)
     results = keys.results(model, cells, fitted=False, batch=batch)
-    if model._trained_annotator() is not None:
-        for name, column in model.annotate(cells, batch=batch).items():
-            results["obs"][f"{obs_prefix}{name}"] = column.values
-    if layout := layout or model._layout:
-        placed = layout.place(results["obsm"][keys.key_added])
+    aligned, layout = results["obsm"][keys.key_added], layout or model._layout
+    with thread_limit(model.n_jobs):
+        # The estimator's own annotate would project and align the query again.
+        if annotator := model._trained_annotator():
+            for name, column in annotator.annotate(aligned).items():
+                results["obs"][f"{obs_prefix}{name}"] = column.values
+        placed = None if layout is None else layout.place(aligned)
+    if placed is not None:
         if (
             UMAP in query.obsm
             and _OWN_UMAP not in query.obsm

@@ -43,21 +43,21 @@ class Annotator(NamedTuple):
             detector = Detector.fit(cells, types, shares, seed)
         return cls(reference.labels.names, centre, axes, classifier, detector)
 
-    def annotate(self, aligned: Any, query: Cells) -> pd.DataFrame:
-        """Each aligned cell's ``label``, its ``probability`` and its ``novelty``."""
+    def annotate(self, aligned: Any, query: Cells | None = None) -> pd.DataFrame:
+        """Each aligned cell's ``label``, its ``probability`` and its ``novelty``, indexed as `query` is."""
         aligned = np.asarray(aligned)
         blocks = [slice(start, start + _BLOCK) for start in range(0, len(aligned), _BLOCK)]
         cells = np.vstack([((aligned[rows] - self.centre) @ self.axes).astype(np.float32) for rows in blocks])
         labels, probability = np.empty(len(cells), int), np.empty(len(cells))
         for rows in blocks:
-            chances = self.classifier.probabilities(cells[rows])
-            labels[rows], probability[rows] = chances.argmax(axis=1), chances.max(axis=1)
+            probabilities = self.classifier.probabilities(cells[rows])
+            labels[rows], probability[rows] = probabilities.argmax(axis=1), probabilities.max(axis=1)
         columns = {
             "label": pd.Categorical.from_codes(labels, name_index(self.names, "label").rename(None)),
             "probability": probability,
             "novelty": self.detector.novelty(cells, self.classifier.probabilities),
         }
-        return pd.DataFrame(columns, index=query.row_names)
+        return pd.DataFrame(columns, index=None if query is None else query.row_names)
 
     def state(self) -> dict[str, Any]:
         return self._asdict() | {"classifier": self.classifier._asdict(), "detector": self.detector._asdict()}
