@@ -9,5 +9,5 @@ def upgrade(state: dict[str, Any]) -> dict[str, Any]:
         # Format 1 did not record how well its loadings fit, and took them to be exact.
         projection = embedder["projection"]
         projection = projection and projection | {"logged": True, "levels": None, "error": 0.0, "spread": 1.0}
-        embedder = embedder | {"choices": {}, "witnesses": None, "projection": projection}
+        embedder = embedder | {"choices": {}, "fingerprints": None, "projection": projection}
     return state | {"embedder": embedder, "annotator": None}

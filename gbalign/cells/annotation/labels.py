@@ -14,14 +14,14 @@ from gbalign.cells.inputs.checks import rows_by_code
 _N_CENTRES, _CELLS_PER_CENTRE = 100, 10
 _INVERSE_PENALTIES = (3.0, 30.0, 300.0)  # scikit-learn's C, for cells of total variance 1
 _MAX_ITER = 100
-_SLIP = 1e-3  # the chance of a wrong label in the reference, which bounds one cell's weight in calibration
-_SHARPNESS_PRIOR = 2.0  # the precision of a normal prior on its logarithm, for when no cell is misclassified
+_LABEL_NOISE = 1e-3  # the chance that a reference's label is wrong. It bounds a cell's weight in calibration
+_TEMPERATURE_PRIOR = 2.0  # the precision of a prior on its logarithm, for when no cell is misclassified
 
 
 class Classifier(NamedTuple):
-    """A softmax of the coordinates and of Gaussian bumps, which let a type have any shape."""
+    """A softmax of the coordinates and of radial basis functions, which let a type have any shape."""
 
-    centres: np.ndarray  # (n_centres, n_dims) of the bumps
+    centres: np.ndarray  # (n_centres, n_dims) of the basis functions
     weights: np.ndarray  # (n_dims + n_centres, n_types)
     intercept: np.ndarray  # (n_types,)
 
@@ -34,28 +34,28 @@ class Classifier(NamedTuple):
         clusters = KMeans(n_centres, n_init=1, max_iter=5, random_state=seed).fit_predict(cells)
         centres = np.array([cells[rows].mean(axis=0) for rows in members_of(clusters)])
         # Nyström's basis, in which a ridge penalty is that of the kernel.
-        values, vectors = np.linalg.eigh(_bumps(centres, centres))
+        values, vectors = np.linalg.eigh(_kernel(centres, centres))
         basis = vectors[:, values > 1e-5] / np.sqrt(values[values > 1e-5])
-        features = np.hstack([cells, _bumps(cells, centres) @ basis]).astype(np.float32)
+        features = np.hstack([cells, _kernel(cells, centres) @ basis]).astype(np.float32)
         training = _Training(features, types, weights)
 
         best = None
         for penalty in _INVERSE_PENALTIES:
-            loss, sharpness = _calibrate(training.held_out(folds, penalty), types, weights)
+            loss, factor = _calibrate(training.held_out(folds, penalty), types, weights)
             if best is not None and loss >= best[0]:
                 break
-            best = loss, penalty, sharpness
+            best = loss, penalty, factor
         assert best is not None
-        _, penalty, sharpness = best
+        _, penalty, factor = best
         slopes, intercept = training.regress(types >= 0, penalty)
         slopes = np.vstack([slopes[: cells.shape[1]], basis @ slopes[cells.shape[1] :]])
-        return cls(centres, sharpness * slopes, sharpness * intercept)
+        return cls(centres, factor * slopes, factor * intercept)
 
     def probabilities(self, cells: np.ndarray) -> np.ndarray:
         """(n_cells, n_types)"""
         cells = cells.astype(np.float64)
         return softmax(
-            np.hstack([cells, _bumps(cells, self.centres)]) @ self.weights + self.intercept, axis=1
+            np.hstack([cells, _kernel(cells, self.centres)]) @ self.weights + self.intercept, axis=1
         )
 
 
@@ -105,12 +105,12 @@ def _calibrate(logits: np.ndarray, types: np.ndarray, weights: np.ndarray) -> tu
 
     def loss(log_factor: float) -> float:
         top = softmax(np.exp(log_factor) * logits, axis=1).max(axis=1)
-        chances = np.where(right, top, 1 - top)
-        return float(_SHARPNESS_PRIOR * log_factor**2 / 2 - weights @ np.log(chances + _SLIP))
+        probabilities = np.where(right, top, 1 - top)
+        return float(_TEMPERATURE_PRIOR * log_factor**2 / 2 - weights @ np.log(probabilities + _LABEL_NOISE))
 
     factor = np.exp(minimize_scalar(loss, bounds=(-3, 3), method="bounded", options={"xatol": 0.01}).x)
     return float(weights @ np.sum((softmax(factor * logits, axis=1) - truth) ** 2, axis=1)), float(factor)
 
 
-def _bumps(cells: np.ndarray, centres: np.ndarray) -> np.ndarray:
+def _kernel(cells: np.ndarray, centres: np.ndarray) -> np.ndarray:
     return np.exp(-squared_distances(cells, centres))

@@ -65,7 +65,7 @@ class Detector(NamedTuple):
         nearest = index.kneighbors(cells, 1, return_distance=False)[:, 0]
         return expit(_STEEPNESS * (scores[nearest] - _THRESHOLD))
 
-    def _scores(self, cells: np.ndarray, chances: np.ndarray, average: sparse.csr_array) -> np.ndarray:
+    def _scores(self, cells: np.ndarray, probabilities: np.ndarray, average: sparse.csr_array) -> np.ndarray:
         """About 0 for a known cell. `average` takes the mean over each cell's neighbourhood."""
         search = NearestNeighbors(n_neighbors=min(_NEAREST_METACELLS, len(self.metacells)))
         nearest = search.fit(self.metacells).kneighbors(cells, return_distance=False)
@@ -77,10 +77,11 @@ class Detector(NamedTuple):
         offsets -= shift * _MOST_SHIFT / max(np.linalg.norm(shift), _MOST_SHIFT)
         distance = average @ np.log1p(np.mean(offsets**2, axis=1) / noise)
 
-        enrichment = average @ chances @ np.log((chances.mean(axis=0) + _RARE) / (self.shares + _RARE))
+        log_ratios = np.log((probabilities.mean(axis=0) + _RARE) / (self.shares + _RARE))
+        enrichment = average @ (probabilities @ log_ratios)
         # Bounded well below the threshold, because a sample may be rich in a known type.
         enrichment = np.tanh(2 * (enrichment - np.quantile(enrichment, _BEST_FITTING)))
-        doubt = _ENTROPY_WEIGHT * average @ entr(chances).sum(axis=1) + _ENRICHMENT_WEIGHT * enrichment
+        doubt = _ENTROPY_WEIGHT * average @ entr(probabilities).sum(axis=1) + _ENRICHMENT_WEIGHT * enrichment
         # Among the reference's unlabelled cells, the probabilities mean nothing.
         scores = distance + doubt * (average @ self.labelled[nearest].mean(axis=1))
         excess = max(np.quantile(distance, _BEST_FITTING) - _MOST_DISTANCE, 0)

@@ -8,7 +8,7 @@ from scipy.special import chdtr
 from gbalign.cells.inputs.checks import is_lazy, rows_by_code
 
 _AXES, _MOST_BATCHES, _FEWEST_CELLS = 15, 4, 20
-_N_WITNESSES = 64
+_N_FINGERPRINTS = 64
 # How rarely cells drawn from a wider PCA would be as well centred, and as uncorrelated.
 _CHANCE_OF_MEANS, _CHANCE_OF_CORRELATIONS = 1e-3, 1e-4
 _ROUNDING = 1e-3  # of a sum of scores, in standard errors
@@ -59,35 +59,35 @@ def has_separate_pcas(embedding: Any, codes: np.ndarray) -> bool:
     )
 
 
-def witnesses(embedding: Any) -> np.ndarray:
-    """Marks of the first cells. An embedding that has one of those cells is in the same axes."""
-    return np.unique(_marks(embedding[:_N_WITNESSES]))
+def fingerprints(embedding: Any) -> np.ndarray:
+    """Hashes of the first cells. An embedding that has one of those cells is in the same axes."""
+    return np.unique(_hashes(embedding[:_N_FINGERPRINTS]))
 
 
 def has_foreign_pca(embedding: Any, codes: np.ndarray, fitted: np.ndarray) -> bool:
-    """Whether a query, or one of its batches, has a PCA of its own. `fitted` are the reference's marks."""
+    """Whether a query, or one of its batches, has a PCA of its own. `fitted` are fingerprints."""
     if is_lazy(embedding):
         return False
     batches = rows_by_code(codes)
     groups = [(np.arange(len(codes)), 0.0)]
     groups += [(rows, len(rows) / len(codes)) for rows in batches if len(batches) > 1]
     return any(
-        is_own_pca(embedding, rows, share) and not np.isin(_marks(embedding[rows]), fitted).any()
+        is_own_pca(embedding, rows, share) and not np.isin(_hashes(embedding[rows]), fitted).any()
         for rows, share in groups
     )
 
 
-def share_astray(stored: np.ndarray, projected: np.ndarray) -> float:
+def share_disagreeing(stored: np.ndarray, projected: np.ndarray) -> float:
     """The share of the axes, by length, on which two centred embeddings of the same cells disagree.
 
     They do so where they correlate by less than a half, as flipped or swapped axes do.
     """
     first, second = (np.sqrt(np.mean(scores**2, axis=0)) for scores in (stored, projected))
-    astray = np.mean((stored - projected) ** 2, axis=0) > first * second
-    return float(np.average(astray, weights=first + 1e-300))
+    disagree = np.mean((stored - projected) ** 2, axis=0) > first * second
+    return float(np.average(disagree, weights=first + 1e-300))
 
 
-def _marks(scores: Any) -> np.ndarray:
+def _hashes(scores: Any) -> np.ndarray:
     """A hash of each row's leading scores, in single precision so that a change of type keeps it."""
     bits = np.asarray(scores[:, :4], dtype=np.float32).view(np.uint32).astype(np.int64)
     return bits @ 1021 ** np.arange(bits.shape[1], dtype=np.int64)

@@ -18,7 +18,7 @@ from gbalign.cells.inputs.projection import Projection, project
 from gbalign.exceptions import DataWarning
 
 _PCA_KEYS = ("X_pca", "pca", "PCA", "X_PCA")  # scanpy's, then those that converters from R give
-_ASTRAY = 0.1  # the share of axes that may disagree with the projection of the genes
+_MOST_DISAGREEING = 0.1  # the share of axes that may disagree with the projection of the genes
 _FEWEST_CELLS = 20  # on which a rough projection can be compared
 
 
@@ -64,7 +64,7 @@ class _Fitted(NamedTuple):
 class _Comparison(NamedTuple):
     """A query's stored embedding beside the projection of its genes."""
 
-    astray: float  # the share of axes on which they disagree, in the worst batch
+    disagreeing: float  # the share of axes on which they disagree, in the worst batch
     exact: bool  # whether the projection is
     unrelated: bool = False  # whether they are further apart than even a rough projection explains
 
@@ -80,7 +80,7 @@ class Embedder:
         self.choices = choices
         self.key = key  # of obsm; None where the embedding is a projection of X
         self.signature: np.ndarray | None = None  # tells one of scanpy's PCAs from another
-        self.witnesses: np.ndarray | None = None
+        self.fingerprints: np.ndarray | None = None  # of some fitted cells, which mark a query's axes as ours
         self._projection = projection
         self._pending: _Fitted | None = None
 
@@ -103,7 +103,8 @@ class Embedder:
                 warn_of_separate_pcas(f"adata.obsm[{key!r}]", replaced=replaced)
             if not replaced:
                 embedder = cls(choices, key)
-                embedder.signature, embedder.witnesses = _signature(adata, key), axes.witnesses(embedding)
+                embedder.signature = _signature(adata, key)
+                embedder.fingerprints = axes.fingerprints(embedding)
                 if adata.n_vars:
                     genes = gene_names(adata, choices.gene_key)
                     embedder._pending = _Fitted(adata, embedding, adata.obs_names, genes)
@@ -182,14 +183,14 @@ class Embedder:
         signature = _signature(adata, key)
         recorded = signature is not None and self.signature is not None
         foreign = (recorded and not _same(signature, self.signature)) or axes.has_foreign_pca(
-            stored, codes, np.zeros(0) if self.witnesses is None else self.witnesses
+            stored, codes, np.zeros(0) if self.fingerprints is None else self.fingerprints
         )
         if recorded and not foreign:
             return False
         if (comparison := self._compare(adata, stored, codes)) is None:
-            # Without the reference's marks, its own PCA would look as foreign as any.
-            doubtful = foreign and self.witnesses is not None
-        elif comparison.astray > _ASTRAY and (comparison.exact or foreign):
+            # Without the reference's fingerprints, its own PCA would look as foreign as any.
+            doubtful = foreign and self.fingerprints is not None
+        elif comparison.disagreeing > _MOST_DISAGREEING and (comparison.exact or foreign):
             return True
         else:
             doubtful = comparison.unrelated
@@ -220,14 +221,16 @@ class Embedder:
         groups = [np.arange(len(rows)), *rows_by_code(codes[rows])]
         parts = [pair[:, group] for group in groups if len(group) >= _FEWEST_CELLS]
         if exact:
-            return _Comparison(max(axes.share_astray(*part) for part in (pair, *parts)), True)
+            return _Comparison(max(axes.share_disagreeing(*part) for part in (pair, *parts)), True)
         # A rough projection shifts a batch as a whole.
         parts = [part - part.mean(axis=1, keepdims=True) for part in parts]
         if not parts:
             return None
-        astray = max(axes.share_astray(*part) for part in parts)
+        disagreeing = max(axes.share_disagreeing(*part) for part in parts)
         gap = np.sqrt(np.mean((parts[0][0] - parts[0][1]) ** 2))
-        return _Comparison(astray, False, bool(astray > _ASTRAY and gap > projection.spread))
+        return _Comparison(
+            disagreeing, False, bool(disagreeing > _MOST_DISAGREEING and gap > projection.spread)
+        )
 
     def _project(self, adata: Any, codes: np.ndarray | None) -> Any:
         projection = self.require_projection(f"Mapping cells that lack obsm[{self.key!r}]")
@@ -252,7 +255,7 @@ class Embedder:
             "choices": self.choices._asdict(),
             "key": self.key,
             "signature": self.signature,
-            "witnesses": self.witnesses,
+            "fingerprints": self.fingerprints,
             "projection": projection and projection._asdict() | {"depth": projection.depth._asdict()},
         }
 
@@ -261,7 +264,7 @@ class Embedder:
         stored = state["projection"]
         projection = stored and Projection(**stored | {"depth": Depth(**stored["depth"])})
         embedder = cls(Choices(**state["choices"]), state["key"], projection)
-        embedder.signature, embedder.witnesses = state["signature"], state["witnesses"]
+        embedder.signature, embedder.fingerprints = state["signature"], state["fingerprints"]
         return embedder
 
 

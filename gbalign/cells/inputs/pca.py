@@ -1,4 +1,7 @@
-"""Compute a PCA of an AnnData's expression, or recover the loadings of the one that it has."""
+"""Compute a PCA of an AnnData's expression, or recover the loadings of the one that it has.
+
+A recipe is a `Projection` without loadings yet: it says only how genes are normalised and scaled.
+"""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -77,9 +80,9 @@ def compute(source: Source, codes: np.ndarray, n_pcs: int | None, seed: int) -> 
     rows = np.sort(np.concatenate(list(chosen.values())))
     if markers:
         block = expression.rows(rows)
-        blank, values = _centre(_unit(expression.genes)._replace(levels=_levels(block)), dense(block))
+        recipe, values = _centre(_unit(expression.genes)._replace(levels=_levels(block)), dense(block))
     else:
-        blank, values = _prepared_genes(source, expression.rows(rows), codes[rows], form)
+        recipe, values = _prepared_genes(source, expression.rows(rows), codes[rows], form)
     centre = values.mean(axis=0, dtype=np.float64)
     values -= centre
     # Rows in a fixed order, so that shuffled cells give the same components.
@@ -87,34 +90,34 @@ def compute(source: Source, codes: np.ndarray, n_pcs: int | None, seed: int) -> 
     values = values[order].astype(np.float32, copy=False)
     n_dims = max(min(n_pcs or _N_DIMS, len(values) - 1, values.shape[1]), 1)
     loadings = randomized_svd(values, n_dims, n_oversamples=20, random_state=seed)[2].T.astype(np.float64)
-    return blank._replace(loadings=loadings, intercept=-centre @ loadings)
+    return recipe._replace(loadings=loadings, intercept=-centre @ loadings)
 
 
 def _prepared_genes(
     source: Source, block: Any, codes: np.ndarray, form: Form
 ) -> tuple[Projection, np.ndarray]:
-    """The variable genes' standardised logarithms, and a projection without loadings that gives them."""
+    """The variable genes' standardised logarithms, and the recipe that gives them."""
     measured = _measured_genes(source.expression.genes, block, codes, form)
     some_padded = len(measured) < block.shape[1]
     if source.flagged is None or not len(columns := np.intersect1d(source.flagged, measured)):
         candidates = form.natural(block)[:, measured] if some_padded else form.natural(block)
         columns = measured[variable_genes(candidates, codes, form.stage)]
-    blank = _blank(source, block, columns, form)
+    recipe = _first_recipe(source, block, columns, form)
     if some_padded and form.stage == "counts":
-        blank = blank._replace(depth=blank.depth.over(measured))
+        recipe = recipe._replace(depth=recipe.depth.over(measured))
     # This array sets the peak memory of a fit, so it is in single precision and is changed in place.
     values, parts = np.empty((len(codes), len(columns)), np.float32), list(gen_batches(len(codes), _BLOCK))
     for part in parts:
-        values[part] = _logarithms(block[part], columns, form, blank.depth.total, measured)
+        values[part] = _logarithms(block[part], columns, form, recipe.depth.total, measured)
     mean = values.mean(axis=0, dtype=np.float64)
     if form.stage != "scaled":
         variance = sum(np.sum((values[part] - mean) ** 2, axis=0) for part in parts) / max(len(values) - 1, 1)
         for part in parts:
-            blank, values[part] = _standardise(blank, values[part], _CLIPPED, (mean, np.sqrt(variance)))
-    elif blank.as_is:
-        blank = blank._replace(mean=mean)
+            recipe, values[part] = _standardise(recipe, values[part], _CLIPPED, (mean, np.sqrt(variance)))
+    elif recipe.as_is:
+        recipe = recipe._replace(mean=mean)
         values -= mean
-    return blank, values
+    return recipe, values
 
 
 def _measured_genes(genes: pd.Index, block: Any, codes: np.ndarray, form: Form) -> np.ndarray:
@@ -156,20 +159,20 @@ def recover(source: Source, embedding: Any) -> Projection | None:
         return None
 
     candidates: list[tuple[float, Projection, np.ndarray]] = []
-    for blank, values in _recipes(source, block, columns, form):
+    for recipe, values in _recipes(source, block, columns, form):
         # Principal axes are also the regression of the genes on the scores.
         loadings = stored if stored is not None else values.T @ np.linalg.pinv(centred, rtol=1e-6).T
         errors = scores - values @ loadings
         error = np.sqrt(errors.var(axis=0).mean()) / spread
         if error < EXACT:
-            return blank._replace(loadings=loadings, intercept=errors.mean(axis=0), error=float(error))
-        candidates.append((error, blank, values[:: -(-len(rows) // _REGRESSION_CELLS)].copy()))
+            return recipe._replace(loadings=loadings, intercept=errors.mean(axis=0), error=float(error))
+        candidates.append((error, recipe, values[:: -(-len(rows) // _REGRESSION_CELLS)].copy()))
         # With many genes, only the nearest recipe is worth a regression.
         candidates = sorted(candidates, key=lambda item: item[0])[: 1 if len(columns) > _FEW_GENES else None]
 
     # Cells taken from a larger PCA, and whitened scores, are still linear in the genes.
     scores = scores[:: -(-len(rows) // _REGRESSION_CELLS)]
-    fits = [_regress(blank, values, scores) for _, blank, values in candidates]
+    fits = [_regress(recipe, values, scores) for _, recipe, values in candidates]
     error, best = min(fits, key=lambda fit: fit[0])
     return (
         best._replace(error=float(error / spread), spread=float(spread))
@@ -183,10 +186,12 @@ def _recipes(
 ) -> Iterator[tuple[Projection, np.ndarray]]:
     """The usual ways to prepare expression for a PCA, each with the values that it gives."""
     normalised, form = form.stage == "normalised", _as_counts(form)
-    blank, moments, stage = _blank(source, block, columns, form), source.expression.moments, form.stage
-    totals = [blank.depth.total, *([float(np.median(size_factors(block, 1.0)))] if stage == "counts" else [])]
+    recipe = _first_recipe(source, block, columns, form)
+    moments, stage, totals = source.expression.moments, form.stage, [recipe.depth.total]
+    if stage == "counts":
+        totals.append(float(np.median(size_factors(block, 1.0))))
     for total in totals:
-        plain = blank._replace(depth=blank.depth._replace(total=total))
+        plain = recipe._replace(depth=recipe.depth._replace(total=total))
         values = _logarithms(block, columns, form, total)
         if stage == "scaled":
             yield _centre(plain, values) if plain.as_is else (plain, values)
@@ -200,14 +205,14 @@ def _recipes(
         for known in (None, *([] if moments is None else [moments[:, columns]])):
             for bounds in (_CLIPPED, _UNBOUNDED):
                 yield _standardise(plain, values, bounds, known)
-    if stage == "counts" or blank.as_is:
+    if stage == "counts" or recipe.as_is:
         values = dense(block[:, columns])
         if normalised:
             depth = Depth.of(source.expression.genes, form._replace(stage="normalised"), source.raw)
-            as_is = blank._replace(depth=depth, logged=False)
+            as_is = recipe._replace(depth=depth, logged=False)
             yield _standardise(as_is, values, _CLIPPED)
         else:
-            as_is = _as_is(blank, stage, values)
+            as_is = _as_is(recipe, stage, values)
         yield _standardise(as_is, values, _UNBOUNDED)
         if stage == "counts":
             yield _centre(as_is, values)
@@ -227,42 +232,42 @@ def _logarithms(
     return np.log1p(values / size_factors(block, total, counted)) if form.stage == "counts" else values
 
 
-def _regress(blank: Projection, values: np.ndarray, scores: np.ndarray) -> tuple[float, Projection]:
+def _regress(recipe: Projection, values: np.ndarray, scores: np.ndarray) -> tuple[float, Projection]:
     """The ridge regression of the scores on the genes, and its RMS error on cells left out."""
     size = np.sum(values.var(axis=0))
     if len(values) < 3 or not size:
-        return np.inf, blank
+        return np.inf, recipe
     ridge = RidgeCV(alphas=size * np.logspace(-6, 0, 4)).fit(values, scores)
     loadings = ridge.coef_.reshape(scores.shape[1], -1).T
-    return np.sqrt(-ridge.best_score_), blank._replace(
+    return np.sqrt(-ridge.best_score_), recipe._replace(
         loadings=loadings, intercept=np.ravel(ridge.intercept_)
     )
 
 
-def _blank(source: Source, block: Any, columns: np.ndarray, form: Form) -> Projection:
-    """A projection of these genes that does not standardise them further, and has no loadings yet."""
-    blank = _unit(source.expression.genes[columns])
+def _first_recipe(source: Source, block: Any, columns: np.ndarray, form: Form) -> Projection:
+    """The recipe that normalises these genes as the expression was, and scales them no further."""
+    recipe = _unit(source.expression.genes[columns])
     if form.stage == "scaled" and form.units is None:
-        return _as_is(blank, form.stage, form.sample[:, columns])
-    blank = blank._replace(depth=Depth.of(source.expression.genes, form, source.raw), as_is=False)
+        return _as_is(recipe, form.stage, form.sample[:, columns])
+    recipe = recipe._replace(depth=Depth.of(source.expression.genes, form, source.raw), as_is=False)
     if form.stage != "scaled" or form.units is None:
-        return blank._replace(stages=["counts", "log"])
+        return recipe._replace(stages=["counts", "log"])
     mean, std = form.units[:, columns]
-    return blank._replace(mean=mean, std=std, bounds=_bounds(block), logged=form.logged)
+    return recipe._replace(mean=mean, std=std, bounds=_bounds(block), logged=form.logged)
 
 
 def _unit(genes: pd.Index) -> Projection:
-    """A projection that takes any values as they are, and has no loadings yet."""
+    """The recipe that takes any values as they are."""
     zeros, names = np.zeros(len(genes)), genes.to_numpy(dtype=str)
     return Projection(
         names, Depth.unknown(), zeros, zeros + 1, _UNBOUNDED, zeros[:, None], zeros[:1], [*_STAGES], True
     )
 
 
-def _as_is(blank: Projection, stage: str, values: Any) -> Projection:
+def _as_is(recipe: Projection, stage: str, values: Any) -> Projection:
     """Values that are not normalised here must come as the reference's did. A few markers do not show how."""
-    stages = [stage] if len(blank.genes) > _N_DIMS else [*_STAGES]
-    return blank._replace(depth=Depth.unknown(), stages=stages, as_is=True, levels=_levels(values))
+    stages = [stage] if len(recipe.genes) > _N_DIMS else [*_STAGES]
+    return recipe._replace(depth=Depth.unknown(), stages=stages, as_is=True, levels=_levels(values))
 
 
 def _levels(values: Any) -> np.ndarray:
@@ -275,17 +280,17 @@ def _bounds(block: Any) -> np.ndarray:
     return np.array([-peak, peak]) if peak == round(peak) > 0 else _UNBOUNDED
 
 
-def _centre(blank: Projection, values: np.ndarray) -> tuple[Projection, np.ndarray]:
+def _centre(recipe: Projection, values: np.ndarray) -> tuple[Projection, np.ndarray]:
     """Once centred, a gene that a query lacks counts as the mean and not as zero."""
-    return blank._replace(mean=values.mean(axis=0)), (values - values.mean(axis=0)) / blank.std
+    return recipe._replace(mean=values.mean(axis=0)), (values - values.mean(axis=0)) / recipe.std
 
 
 def _standardise(
-    blank: Projection, values: np.ndarray, bounds: np.ndarray, moments: Any = None
+    recipe: Projection, values: np.ndarray, bounds: np.ndarray, moments: Any = None
 ) -> tuple[Projection, np.ndarray]:
     if moments is None:
         moments = values.mean(axis=0), values.std(axis=0, ddof=min(len(values) - 1, 1))
     mean, std = moments[0], np.where(moments[1] > 1e-12, moments[1], 1)
-    stages = blank.stages if blank.as_is else [*_STAGES]
+    stages = recipe.stages if recipe.as_is else [*_STAGES]
     standardised = ((values - mean) / std).clip(*bounds)
-    return blank._replace(mean=mean, std=std, bounds=bounds, stages=stages), standardised
+    return recipe._replace(mean=mean, std=std, bounds=bounds, stages=stages), standardised

@@ -39,7 +39,7 @@ def read_training(model: Any, X: Any, y: Any, batch: Any, seed: int) -> tuple[Ce
     embedding = embedder = None
     if not is_anndata(X):
         embedding = _array(model, X, batch, reset=True)
-    cells = _annotate(model, X, embedding, _labels(model, X, y, required=True) if labelled else None, batch)
+    cells = _as_cells(model, X, embedding, _labels(model, X, y, required=True) if labelled else None, batch)
     if not labelled:
         cells = cells._replace(labels=_optional_labels(model, X, y, cells))
     if y is not None and batch is None and not is_anndata(X) and not _called_by_scikit_learn():
@@ -67,7 +67,7 @@ def read_later(model: Any, embedder: Embedder | None, X: Any, y: Any, batch: Any
     """Cells for a fitted model, in its axes."""
     y = _labels(model, X, y, required=False) if labelled else None
     if not is_anndata(X):
-        cells = _annotate(model, X, _array(model, X, batch, reset=False), y, batch, len(model.batches_))
+        cells = _as_cells(model, X, _array(model, X, batch, reset=False), y, batch, len(model.batches_))
         if batch is not None:
             return cells
         if len(model.batches_) > 1:
@@ -87,7 +87,7 @@ def read_later(model: Any, embedder: Embedder | None, X: Any, y: Any, batch: Any
             f"batch_key={key!r} is not a column of adata.obs, which has {listing(X.obs.columns)}. Add it, or "
             f"pass batch=. For one new sample, set adata.obs[{key!r}] to a name that was not fitted."
         )
-    cells = _annotate(model, X, None, y, batch, len(model.batches_))
+    cells = _as_cells(model, X, None, y, batch, len(model.batches_))
     if embedder:
         embedding = embedder.embed(X, cells.batches.codes, shared_axes=model.matching == "clusters")
     else:
@@ -182,7 +182,7 @@ def _called_by_scikit_learn() -> bool:
     return frame is not None and frame.f_globals.get("__name__", "").startswith("sklearn.")
 
 
-def _annotate(model: Any, X: Any, embedding: Any, y: Any, batch: Any, n_fitted: int = 0) -> Cells:
+def _as_cells(model: Any, X: Any, embedding: Any, y: Any, batch: Any, n_fitted: int = 0) -> Cells:
     if is_anndata(X):
         if X.n_obs == 0:
             raise ValueError("The AnnData has no cells. Check the filter that made it.")
