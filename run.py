@@ -4,12 +4,14 @@
   python run.py test [OPTION ...]    run the tests; options go to pytest, with paths from this file's folder
   python run.py setup [EXTRA ...]    only install, with extras from pyproject.toml such as dev or bench
 
-Each command installs what it needs, once. Delete .venv to start afresh.
+Each command installs what it needs, once: with uv if you have it, and else with pip.
+Delete .venv to start afresh.
 """
 
 # This file keeps to the syntax of Python 3.6, so that an old Python gets as far as the message about it.
 import hashlib
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -54,11 +56,20 @@ def install(extras: "list[str]") -> None:
     STAMP.unlink(missing_ok=True)
     print(f"Installing gbalign in {VENV}. The first time, this takes a few minutes.", flush=True)
     target = f".[{','.join(extras)}]" if extras else "."
-    # Python compiles the few modules that are imported, and pip would compile them all.
-    if subprocess.call([PYTHON, "-m", "pip", "install", "--no-compile", "-q", "-e", target], cwd=ROOT):
+    if not any(
+        subprocess.call([*installer, "-q", "-e", target], cwd=ROOT) == 0 for installer in installers()
+    ):
         sys.exit("The install failed: pip's reason is above. Fix that, and run the same command again.")
     kept = stamp[1:] if stamp[:1] == [state] else []
     STAMP.write_text(" ".join([state, *sorted({*kept, *extras})]))
+
+
+def installers() -> "list[list]":
+    """The commands to try in turn. uv is far faster, but does not read pip's settings, such as a mirror."""
+    # Python compiles the few modules that are imported, and pip would compile them all.
+    pip = [PYTHON, "-m", "pip", "install", "--no-compile"]
+    uv = shutil.which("uv")
+    return [[uv, "pip", "install", "--python", PYTHON], pip] if uv else [pip]
 
 
 def check_extras(extras: "list[str]") -> None:

@@ -26,11 +26,12 @@ def launcher(tmp_path, monkeypatch):
     real_call, real_works = subprocess.call, module.works
 
     def call(command, **options):
-        program = command[command.index("-m") + 1]
+        program = command[command.index("-m") + 1] if "-m" in command else command[0]
         module.calls.append((program, command, options))
         return real_call(command) if program == "venv" else int(program == module.failing)
 
     monkeypatch.setattr(subprocess, "call", call)
+    monkeypatch.setattr(shutil, "which", lambda _: None)
     monkeypatch.setattr(os, "environ", dict(os.environ))
     module.works = lambda *arguments: "pip" in arguments or real_works(*arguments)
     return module
@@ -47,6 +48,16 @@ def test_each_extra_is_installed_once(launcher):
     assert programs(launcher, "demo") == ["gbalign"]
     assert programs(launcher, "test") == ["pip", "pytest"]
     assert programs(launcher, "setup", "docs") == ["pip"]
+    assert programs(launcher, "test") == ["pytest"]
+
+
+def test_uv_installs_if_it_is_there_and_pip_if_uv_fails(launcher, monkeypatch):
+    monkeypatch.setattr(shutil, "which", lambda name: name)
+    assert programs(launcher, "demo") == ["venv", "uv", "gbalign"]
+    command = launcher.calls[1][1]
+    assert command[command.index("--python") + 1] == launcher.PYTHON
+    launcher.failing = "uv"
+    assert programs(launcher, "test") == ["uv", "pip", "pytest"]
     assert programs(launcher, "test") == ["pytest"]
 
 
