@@ -60,7 +60,7 @@ def _map(old: _State) -> _State:
 
 
 def _atlas(atlases: list[_State]) -> _State | None:
-    """The clusters of all the groups, as one tiling."""
+    """The clusters of all the groups, as one mixture."""
     if not atlases:
         return None
     joined = {

@@ -14,7 +14,8 @@ import xarray as xr
 
 from gbalign import engine
 from gbalign._checks import check_draws_fit, check_sampling
-from gbalign.cells.model import Effects, Posterior, by_cluster
+from gbalign.cells.clusters import by_cluster
+from gbalign.cells.model import Effects, Posterior
 from gbalign.cells.reference import Reference
 from gbalign.cells.uncertainty import draw_errors
 

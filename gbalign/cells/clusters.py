@@ -1,4 +1,4 @@
-"""Tile cells with k-means clusters, and share cells softly among clusters.
+"""Cluster cells by k-means, and share them softly among clusters.
 
 The k-means here takes a few steps from given centres and drops empty clusters. On sets this small,
 scikit-learn's spends most of its time on checks.
@@ -31,6 +31,13 @@ def principal_axes(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Eigenvalues and eigenvectors, with signs that rounding cannot flip: random draws depend on them."""
     values, axes = np.linalg.eigh(matrices)
     return values, np.where(np.sum(axes**3, axis=-2, keepdims=True) < 0, -axes, axes)
+
+
+def by_cluster(values: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """Values (..., n_clusters, n_dims), each times its cluster's matrix."""
+    result, shape = np.empty(values.shape, values.dtype), (-1, *values.shape[-2:])
+    np.matmul(values.reshape(shape).swapaxes(0, 1), matrices, out=result.reshape(shape).swapaxes(0, 1))
+    return result
 
 
 def spread_out(

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import stats
 
 from gbalign.cells.clusters import squared_norms
-from gbalign.cells.reference import Reference, Roster
+from gbalign.cells.reference import Reference, SampleSheet
 
 _LEVEL = 0.9
 _FEWEST_CELLS = 3  # of a population, for a sample to count as a replicate
@@ -26,15 +26,15 @@ class Effect(NamedTuple):
     probability: float
 
 
-def confounding(roster: Roster) -> str | None:
+def confounding(sheet: SampleSheet) -> str | None:
     """Why the design cannot tell the condition's effect from the batches', or None if it can."""
-    if roster.condition_names is None:
+    if sheet.condition_names is None:
         return None
-    if len(roster.batch) == len(roster.condition_names):
+    if len(sheet.batch) == len(sheet.condition_names):
         return "each condition has a single sample, so nothing shows how far samples differ by themselves."
-    for name, codes in zip(roster.columns, roster.codes().T, strict=True):
-        pairs = set(zip(codes, roster.condition, strict=True))
-        if len(pairs) == len(set(codes)) == len(roster.condition_names):
+    for name, codes in zip(sheet.columns, sheet.codes().T, strict=True):
+        pairs = set(zip(codes, sheet.condition, strict=True))
+        if len(pairs) == len(set(codes)) == len(sheet.condition_names):
             return f"each condition has one value of {name!r} to itself, so either could cause a difference."
     return None
 

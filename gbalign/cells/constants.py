@@ -9,13 +9,13 @@ SOFTNESS = 2.25
 # The share of an offset that a landmark hides, because displaced cells cross to the next cluster.
 HIDDEN = 0.1
 # How far a landmark slides when a batch has another make-up, as a share of the variance along the continuum.
-SLIDE = 0.03
+SLIDE = 0.01
+# Variances grow only on offsets this many times the slides that the clusters' counts predict.
+MAKE_UP = 2.5
 # A batch with this share of the cells that it should have in a cluster may have only strays there.
 SCARCE = 0.15
 # The squared distance over which local effects are alike, in squared cluster radii.
 LENGTH = 6.0
-# The variance of local effects within a cluster, as a share of that between populations.
-UNRESOLVED = 0.08
 # The share of an effect's variance that is spread over all directions, whichever ones the batches have shown.
 ISOTROPY = 0.3
 # The standard errors by which the evidence for an effect must exceed chance before its variance grows.

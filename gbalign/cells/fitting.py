@@ -8,12 +8,13 @@ import numpy as np
 from gbalign.cells import constants
 from gbalign.cells.clusters import assign, robust_weights, squared_norms
 from gbalign.cells.design import Design
-from gbalign.cells.landmarks import Census, Noise, Tiling, presence, tile
+from gbalign.cells.landmarks import Centroids, Noise, presence
 from gbalign.cells.maps import BatchMap, LocalMap, similarities
+from gbalign.cells.mixture import Mixture, fit_mixture
 from gbalign.cells.model import Effects, Geometry, Posterior, Problem
 from gbalign.cells.spread import gains
 from gbalign.cells.start import Samples, rough_alignment
-from gbalign.cells.variances import competition, first_variances, leftover_variance, updated_variances
+from gbalign.cells.variances import first_variances, leftover_variance, updated_variances
 
 _SOLVER_STEPS = 4  # in each update, which starts from the last
 
@@ -25,7 +26,7 @@ class Mode(NamedTuple):
     axes: np.ndarray | None  # (n_samples, n_dims, n_dims) what takes them there, if they have their own
     problem: Problem
     effects: Effects  # in the cells' own axes, with one draw
-    tiling: Tiling  # whose centres are the consensus
+    mixture: Mixture  # whose centres are the consensus
     counts: np.ndarray  # (n_samples, n_clusters)
     misfit: np.ndarray  # (n_rows, n_clusters, n_dims) of the landmarks, once aligned
     leverage: np.ndarray  # (n_clusters, n_dims) the offset that a unit of misfit shows, along each noise axis
@@ -70,15 +71,15 @@ class _Search:
         """Cluster the cells as they are now aligned, and measure landmarks that have no local effect yet."""
         sizes, labels = self.samples.sizes, self.samples.labels
         codes = np.concatenate(labels) if labels else np.full(sizes.sum(), -1)
-        previous = None if self.is_first else self.tiling
-        self.tiling: Tiling = tile(
+        previous = None if self.is_first else self.mixture
+        self.mixture: Mixture = fit_mixture(
             np.vstack(self.aligned), self.group.repeat(sizes), codes, sizes.mean(), previous, self.rng
         )
-        self.centres, counts, _, _, variance, covariance = self.tiling
+        self.centres, counts, _, _, variance, covariance = self.mixture
         if self.is_first:
             self.variances = first_variances(self.design, self.natural[0][:, 0, 0], variance)
         else:
-            weights = np.sqrt(self.census.counts[: self.n, :, None])
+            weights = np.sqrt(self.centroids.counts[: self.n, :, None])
             local = _directions(weights * self.natural[3][: self.n, 0])
             self.directions = (_directions(self.natural[0][: self.n]) + local) / 2
         self.geometry = Geometry(self.centres, counts, np.average(covariance, 0, counts), self.directions)
@@ -93,28 +94,27 @@ class _Search:
         for effect in self.effects[1:]:
             effect[self.n :] = 0
 
-        self.census: Census = Census(self.centres, self.n, len(self.effects[0]) - self.n)
+        self.centroids: Centroids = Centroids(self.centres, self.n, len(self.effects[0]) - self.n)
         together = 1e-9 * np.eye(len(counts), dtype=self.centres.dtype)
         for b, own in enumerate(self._similarities()):
             memberships, weights = self._assign(b, self.aligned[b], self.centres)
             together += memberships.T @ memberships
             covariates = self.samples.covariates[b]
-            self.census.add(b, own.place(self.cells[b], covariates), memberships * weights, covariates)
-        self.noise, self.misfit = Noise.of(self.tiling, together), self.census.misfit(self.centres)
-        self.competition: np.ndarray | None = None
+            self.centroids.add(b, own.place(self.cells[b], covariates), memberships * weights, covariates)
+        self.noise, self.misfit = Noise.of(self.mixture, together), self.centroids.misfit(self.centres)
 
     def solve(self, exactness: float) -> None:
         """Update the effects, their variances and the consensus."""
-        n, design, counts = self.n, self.design, self.census.counts
+        n, design, counts = self.n, self.design, self.centroids.counts
         trusted = counts.copy()
-        trusted[:n] *= np.where(self.tiling.labels < 0, presence(counts[:n], self.tiling), 1)
-        precision = self.noise.precision(trusted + 1e-6) * exactness
+        trusted[:n] *= np.where(self.mixture.labels < 0, presence(counts[:n], self.mixture), 1)
+        slides = np.zeros_like(self.misfit)
+        slides[:n] = self.noise.slides(counts[:n])
+        precision = self.noise.precision(trusted + 1e-6, slides) * exactness
         self.problem = Problem(design, self.geometry, self.parts, self.noise.axes, precision, self.variances)
         posterior = Posterior(self.problem)
-        if self.competition is None:
-            self.competition = competition(posterior, self.rng, _SOLVER_STEPS)
         found, gradient = posterior.solve(self.misfit[:, None], self.effects, _SOLVER_STEPS)
-        self.variances = updated_variances(posterior, found, gradient, self.competition)
+        self.variances = updated_variances(posterior, found, gradient, slides)
 
         effects = [design.anchored(effect) for effect in found]
         change = self.problem.field([new - old for new, old in zip(effects, self.effects, strict=True)])
@@ -122,25 +122,24 @@ class _Search:
         consensus = self.centres + np.einsum(
             "bk,bkd->kd", counts[:n] / totals, (self.misfit - change[:, 0])[:n]
         )
-        self.tiling = self.tiling._replace(centres=consensus, counts=totals)
+        self.mixture = self.mixture._replace(centres=consensus, counts=totals)
         self.effects, self.natural = effects, self.problem.natural(effects)
 
     def measure(self) -> None:
         """Align the cells by the present effects, and find what is left at the landmarks."""
-        self.census = Census(self.centres, self.n, len(self.effects[0]) - self.n)
+        self.centroids = Centroids(self.centres, self.n, len(self.effects[0]) - self.n)
         for b, (own, local) in enumerate(zip(self._similarities(), self._local_maps(), strict=True)):
             covariates = self.samples.covariates[b]
             placed = own.place(self.cells[b], covariates)
             memberships, weights = self._assign(b, placed, local.centres)
             self.aligned[b] = local.apply(placed, memberships, covariates)
             memberships *= weights
-            self.census.add(b, self.aligned[b], memberships, covariates)
-        self.misfit = self.census.misfit(self.centres) / (1 - constants.HIDDEN)
+            self.centroids.add(b, self.aligned[b], memberships, covariates)
+        self.misfit = self.centroids.misfit(self.centres) / (1 - constants.HIDDEN)
 
     def finish(self) -> Mode:
         """Even out the samples' spreads, and freeze their maps."""
-        assert self.competition is not None
-        radii2, members, fixed, consensus = [], [], self.samples.fixed, self.tiling.centres
+        radii2, members, fixed, consensus = [], [], self.samples.fixed, self.mixture.centres
         for b, cells in enumerate(self.aligned):
             memberships, _ = self._assign(b, cells, consensus)
             radii2.append(squared_norms(cells - memberships @ consensus))
@@ -150,18 +149,16 @@ class _Search:
             own._replace(local=local._replace(gain=float(gain)))
             for own, local, gain in zip(self._similarities(), self._local_maps(), found, strict=True)
         ]
-        counts, misfit = self.census.counts[: self.n], self.census.misfit(consensus)
+        counts, misfit = self.centroids.counts[: self.n], self.centroids.misfit(consensus)
         # The search took the memberships as known, as EM does. The posterior's spread must not.
         problem = self.problem._replace(precision=self.problem.precision * self.noise.visible)
-        leftover = leftover_variance(
-            Posterior(problem), self.effects, self.competition, self.aligned, members
-        )
+        leftover = leftover_variance(Posterior(problem), self.effects, self.aligned, members)
         leverage = 1 / (self.noise.visible * (1 - constants.HIDDEN))
-        return Mode(maps, self.axes, problem, self.natural, self.tiling, counts, misfit, leverage, leftover)
+        return Mode(maps, self.axes, problem, self.natural, self.mixture, counts, misfit, leverage, leftover)
 
     def _assign(self, b: int, cells: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        prior = self.tiling.log_prior(self.group[b], self.labels[b])
-        memberships, distances2 = assign(cells, centres, prior, self.tiling.variance, constants.SOFTNESS)
+        prior = self.mixture.log_prior(self.group[b], self.labels[b])
+        memberships, distances2 = assign(cells, centres, prior, self.mixture.variance, constants.SOFTNESS)
         return memberships, robust_weights(distances2)[:, None]
 
     def _similarities(self) -> list[BatchMap]:
@@ -173,11 +170,11 @@ class _Search:
         ]
 
     def _local_maps(self) -> list[LocalMap]:
-        consensus, variance, slopes = self.tiling.centres, self.tiling.variance, None
+        consensus, variance, slopes = self.mixture.centres, self.mixture.variance, None
         if len(self.effects[0]) > self.n:
             beyond_drift = zip(self.parts[1:], self.effects[1:], strict=True)
             slopes = np.sum([part.field(effect[self.n :])[:, 0] for part, effect in beyond_drift], axis=0)
-        priors = [self.tiling.log_prior(g) for g in range(self.group.max() + 1)]
+        priors = [self.mixture.log_prior(g) for g in range(self.group.max() + 1)]
         return [
             LocalMap(
                 consensus + offsets[0], consensus, priors[g], variance, constants.SOFTNESS, slopes=slopes

@@ -111,17 +111,17 @@ def map_cells(reference: Reference, cells: Cells, study: Study, *, errors: bool 
 
     A model of format 1 holds no posterior. If `errors` are wanted, its samples are aligned afresh for those.
     """
-    roster, settings, embedding = reference.samples, reference.settings, cells.embedding
+    sheet, settings, embedding = reference.samples, reference.settings, cells.embedding
     codes, batch, condition = sample_codes(cells, study)
-    positions = {name: b for b, name in enumerate(roster.batch_names)}
+    positions = {name: b for b, name in enumerate(sheet.batch_names)}
     known = [
-        positions.get(name) if name in positions else locate(name, roster.batch_names)
+        positions.get(name) if name in positions else locate(name, sheet.batch_names)
         for name in cells.batches.names
     ]
-    fitted = {pair: row for row, pair in enumerate(zip(roster.batch, roster.condition, strict=True))}
+    fitted = {pair: row for row, pair in enumerate(zip(sheet.batch, sheet.condition, strict=True))}
     rows = np.array([fitted.get((known[b], c), -1) for b, c in zip(batch, condition, strict=True)])
     maps, sources = [reference.maps[row] for row in rows], [Source(reference.alignment, row) for row in rows]
-    covariates = roster.standardised(study.covariates, embedding.dtype)
+    covariates = sheet.standardised(study.covariates, embedding.dtype)
 
     if len(fresh := np.flatnonzero((rows < 0) | (errors and reference.alignment.problem is None))):
         by_labels = settings.label_names is not None and cells.labels is not None

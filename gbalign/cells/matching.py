@@ -17,6 +17,7 @@ _CELLS_PER_PROTOTYPE = (6, 20)
 _FOUNDERS = 3  # samples after which the cloud takes only what is new to it, and their order no longer matters
 _CLEAR_GAIN = 0.05  # in overlap, without which a sample stays where it is
 _PLACED, _STRAYS = 0.3, 0.1  # a gap in squared cell radii, and the share of cells that may exceed it
+_SHORT = 0.2  # a squared move, in squared cell radii, that the model can find unaided
 _CHANCE_STEP = 0.1  # squared, in squared cell radii
 _OVERLAPPING = 0.45  # the overlap at which two samples have a population in common as they lie
 _WARP_STEPS, _WARP_LENGTH = 6, 3.0  # the length is squared, in squared cell radii
@@ -54,7 +55,7 @@ def join(samples: list[np.ndarray], rng: np.random.Generator, *, onto_first: boo
                     continue
                 start.moved[b], own = _warped(samples[b], own, shift, shift, joined)
                 if size <= _FOUNDERS:
-                    # A fresh tiling frees populations that stuck half-way.
+                    # Fresh prototypes free populations that stuck half-way.
                     own, travel = (
                         _prototypes(start.moved[b], rng),
                         np.mean(start.moved[b] - samples[b], axis=0),
@@ -75,10 +76,10 @@ def _prototypes(cells: np.ndarray, rng: np.random.Generator) -> Cloud:
     fewest, most = _CELLS_PER_PROTOTYPE
     some = cells[rng.permutation(len(cells))[: most * constants.PROTOTYPES]]
     count = int(np.clip(len(some) // fewest, 1, constants.PROTOTYPES))
-    # Random seeds tile the large populations, and far-flung seeds find the rare ones.
+    # Random seeds cover the large populations, and far-flung seeds find the rare ones.
     seeds = np.vstack([some[: count - count // 2], spread_out(some[count:], count // 2, rng)])
-    tiles = cluster(some, seeds)
-    return Cloud(tiles.centres, tiles.counts.astype(cells.dtype), tiles.radius2)
+    found = cluster(some, seeds)
+    return Cloud(found.centres, found.counts.astype(cells.dtype), found.radius2)
 
 
 def _shift(
@@ -107,6 +108,8 @@ def _shift(
         votes = (ends[:, None] - origins).reshape(-1, len(join))
         vote = max(votes, key=lambda shift: overlap(own.moved(shift), other, wide2))
         best = max(best, settled(join if as_it_is > merit(join) else stay), settled(vote), key=merit)
+    if best @ best < radius2 * (_SHORT + 2 / own.counts.sum()):
+        return stay
     is_better = merit(best) > as_it_is + _CLEAR_GAIN or as_it_is < _OVERLAPPING
     if is_better and is_credible(own, best, other, radius2, usual2):
         return best
@@ -122,6 +125,8 @@ def _warped(
     cells: np.ndarray, own: Cloud, shift: np.ndarray, travel: np.ndarray, other: Cloud
 ) -> tuple[np.ndarray, Cloud]:
     """The cells and their prototypes, after the shift and a warp."""
+    if travel @ travel < _SHORT * own.radius2:
+        return cells + shift.astype(cells.dtype), own.moved(shift)
     warped = _warp(own.moved(shift), other, (own.radius2 + other.radius2) / 2, travel)
     steps = (warped - own.centres).astype(cells.dtype)
     return cells + steps[nearest(cells, own.centres)], own._replace(centres=warped)

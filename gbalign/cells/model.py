@@ -17,7 +17,7 @@ import numpy as np
 
 from gbalign._distances import squared_distances
 from gbalign.cells import constants
-from gbalign.cells.clusters import principal_axes
+from gbalign.cells.clusters import by_cluster, principal_axes
 from gbalign.cells.design import Design, mix
 
 Effects = list[np.ndarray]  # shift, turn, log scale and local
@@ -208,6 +208,14 @@ class Posterior:
                 slope -= fall
         return [prior.likeliest(rows) for prior, rows in zip(self.priors, effects, strict=True)], gradient
 
+    def score(self, misfit: np.ndarray) -> Effects:
+        """The gradient of the log likelihood, if the landmarks lie `misfit` from the consensus."""
+        turned = by_cluster(misfit, self.problem.axes)
+        turned[: self._n] -= self._mean(turned)
+        turned *= self.problem.precision[:, None]
+        forces = by_cluster(turned, self._back)
+        return [part.pull(forces) for part in self.problem.parts]
+
     def normals(self, n_draws: int, rng: np.random.Generator) -> tuple[Effects, np.ndarray]:
         """Standard normal numbers for `simulate`."""
         (n_rows, *landmarks), n_levels = self.problem.precision.shape, len(self.problem.design.term)
@@ -230,22 +238,9 @@ class Posterior:
 
     def _forces(self, misfit: np.ndarray, effects: Effects, sign: int) -> Effects:
         """The landmarks' pull on the coefficients, plus or minus the prior's."""
-        turned = by_cluster(misfit, self.problem.axes)
-        turned[: self._n] -= self._mean(turned)
-        turned *= self.problem.precision[:, None]
-        forces = by_cluster(turned, self._back)
         combine = np.add if sign > 0 else np.subtract
-        return [
-            combine(part.pull(forces), prior.pull(effect))
-            for part, prior, effect in zip(self.problem.parts, self.priors, effects, strict=True)
-        ]
-
-
-def by_cluster(values: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-    """Values (..., n_clusters, n_dims), each times its cluster's matrix."""
-    result, shape = np.empty(values.shape, values.dtype), (-1, *values.shape[-2:])
-    np.matmul(values.reshape(shape).swapaxes(0, 1), matrices, out=result.reshape(shape).swapaxes(0, 1))
-    return result
+        pulls = zip(self.score(misfit), self.priors, effects, strict=True)
+        return [combine(score, prior.pull(effect), out=score) for score, prior, effect in pulls]
 
 
 def _times(stack: np.ndarray, matrix: np.ndarray) -> np.ndarray:

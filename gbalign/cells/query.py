@@ -8,8 +8,8 @@ import numpy as np
 
 from gbalign.cells.fitting import fit
 from gbalign.cells.integration import as_alignment
-from gbalign.cells.landmarks import Tiling
 from gbalign.cells.maps import stack_maps
+from gbalign.cells.mixture import Mixture
 from gbalign.cells.paired import align_new_rows
 from gbalign.cells.reference import Alignment, Reference
 from gbalign.cells.shrinkage import expansion
@@ -30,7 +30,7 @@ def align_query(
 
     rng, own = np.random.default_rng(reference.settings.seed), reference.atlas_conditions == condition
     centres, counts, group, names, variance, covariance = reference.atlas
-    atlas = Tiling(centres[own], counts[own], group[own], names[own], variance, covariance[own])
+    atlas = Mixture(centres[own], counts[own], group[own], names[own], variance, covariance[own])
     first = expansion(cells, atlas, rng).astype(cells.dtype) if reference.settings.local else None
     stand_ins, their_labels = _stand_ins(atlas, rng)
     if labels is not None:
@@ -51,7 +51,7 @@ def align_query(
     return alignment, float(np.average(alignment.match[1] > 0.5, weights=mode.counts[1]))
 
 
-def _stand_ins(atlas: Tiling, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _stand_ins(atlas: Mixture, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Cells and their labels, in opposite pairs, so that each cluster's mean is exact."""
     total = atlas.counts.sum()
     pairs = np.ceil(atlas.counts / total * np.clip(total, *_STAND_INS) / 2).astype(int)

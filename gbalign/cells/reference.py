@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gbalign.cells.landmarks import Tiling
 from gbalign.cells.maps import BatchMap, Frame, stack_maps
+from gbalign.cells.mixture import Mixture
 from gbalign.cells.model import Effects, Problem
 from gbalign.procrustes.mode import Consensus, Landmarks, Similarity, average
 
@@ -30,7 +30,7 @@ class Solution(NamedTuple):
     axes: np.ndarray | None  # (n_samples, n_dims, n_dims) what takes each sample to common axes
 
 
-class Roster(NamedTuple):
+class SampleSheet(NamedTuple):
     """The samples of a study. A sample is a batch in one condition."""
 
     batch_names: list[Any]
@@ -75,9 +75,9 @@ class Reference(NamedTuple):
     alignment: Alignment
     chosen: list[BatchMap] | None  # a draw that stands in for the mode's maps
     frame: Frame
-    samples: Roster
+    samples: SampleSheet
     settings: Settings
-    atlas: Tiling | None  # what new batches are aligned to; None for paired rows
+    atlas: Mixture | None  # what new batches are aligned to; None for paired rows
     atlas_conditions: np.ndarray | None  # (n_clusters,)
     solution: Solution | None
     landmarks: Landmarks | None  # in place of `solution`, for paired rows and in format 1

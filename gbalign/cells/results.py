@@ -28,18 +28,18 @@ _BLOCK = 65_536
 
 def summary(reference: Reference) -> pd.DataFrame:
     """A row for each batch."""
-    roster, found, similarity = reference.samples, reference.diagnostics, reference.similarity()
-    cells = np.bincount(roster.batch, roster.sizes)
-    share = roster.sizes / cells[roster.batch]
+    sheet, found, similarity = reference.samples, reference.diagnostics, reference.similarity()
+    cells = np.bincount(sheet.batch, sheet.sizes)
+    share = sheet.sizes / cells[sheet.batch]
     columns = {
         "cells": cells.astype(int),
-        "share_matched": np.bincount(roster.batch, share * found["share_matched"]),
+        "share_matched": np.bincount(sheet.batch, share * found["share_matched"]),
         "angle": np.degrees(np.abs(np.angle(np.linalg.eigvals(similarity.rotation))).max(axis=1)),
         "scale": similarity.scale,
-        "residual": np.bincount(roster.batch, share * found["residual"]) * reference.frame.unit,
-        "group": found["group"][roster.principal],
+        "residual": np.bincount(sheet.batch, share * found["residual"]) * reference.frame.unit,
+        "group": found["group"][sheet.principal],
     }
-    return pd.DataFrame(columns, index=name_index(roster.batch_names, "batch"))
+    return pd.DataFrame(columns, index=name_index(sheet.batch_names, "batch"))
 
 
 def score(mapping: Mapping, batches: Factor, labels: Factor | None, seed: int) -> float:
@@ -128,19 +128,19 @@ def condition_effects(
     reference: Reference, mapping: Mapping, groups: Factor, between: Any
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """A row for each group, and its mean in each condition (n_groups, n_conditions, n_dims)."""
-    roster, unit = reference.samples, reference.frame.unit
-    assert roster.condition_names is not None
-    levels = list(range(len(roster.condition_names)))
+    sheet, unit = reference.samples, reference.frame.unit
+    assert sheet.condition_names is not None
+    levels = list(range(len(sheet.condition_names)))
     if between is not None:
-        levels = [locate(name, roster.condition_names) for name in np.ravel(np.array(between, dtype=object))]
+        levels = [locate(name, sheet.condition_names) for name in np.ravel(np.array(between, dtype=object))]
         if len(set(levels)) != 2 or len(levels) != 2 or -1 in levels:
-            raise ValueError(f"between must be two of {listing(roster.condition_names)}; got {between!r}.")
+            raise ValueError(f"between must be two of {listing(sheet.condition_names)}; got {between!r}.")
     if any(source.is_new for source in mapping.sources):
         raise ValueError("Effects are measured on the fitted samples. Fit again with the new ones included.")
 
     covariance = sample_covariance(reference) * unit**2
     found = [
-        own.compare(roster.condition, levels, covariance) for own in _populations(reference, mapping, groups)
+        own.compare(sheet.condition, levels, covariance) for own in _populations(reference, mapping, groups)
     ]
     table = pd.DataFrame([effect for _, effect in found], name_index(groups.names, "group"), Effect._fields)
     return table, np.array([means for means, _ in found])

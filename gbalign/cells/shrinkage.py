@@ -7,14 +7,14 @@ and along the trailing ones far less.
 import numpy as np
 
 from gbalign.cells.clusters import cluster, nearest, spread_out
-from gbalign.cells.landmarks import Tiling
 from gbalign.cells.maps import BatchMap
+from gbalign.cells.mixture import Mixture
 
 _CELLS_PER_CLUSTER = 20
 _LEAST, _MOST = 1.15, 5.0  # a smaller typical factor is chance, or a scale that the fit will find
 
 
-def expansion(cells: np.ndarray, atlas: Tiling, rng: np.random.Generator) -> BatchMap:
+def expansion(cells: np.ndarray, atlas: Mixture, rng: np.random.Generator) -> BatchMap:
     """The map that widens each axis about the cells' mean, towards the atlas's spread.
 
     A batch of few populations spreads less in all, and a clean one less within clusters. Only shrinkage does

@@ -4,10 +4,10 @@ from typing import Any
 
 from gbalign.cells.design import Design
 from gbalign.cells.inputs.checks import Cells, Factor
-from gbalign.cells.landmarks import Tiling
 from gbalign.cells.maps import BatchMap, Frame, LocalMap
+from gbalign.cells.mixture import Mixture
 from gbalign.cells.model import Geometry, Problem
-from gbalign.cells.reference import Alignment, Reference, Roster, Settings, Solution
+from gbalign.cells.reference import Alignment, Reference, SampleSheet, Settings, Solution
 from gbalign.cells.study import Study
 from gbalign.procrustes.mode import Landmarks
 
@@ -17,9 +17,9 @@ _NESTED: dict[Any, dict[str, Any]] = {
         "alignment": Alignment,
         "chosen": BatchMap,
         "frame": Frame,
-        "samples": Roster,
+        "samples": SampleSheet,
         "settings": Settings,
-        "atlas": Tiling,
+        "atlas": Mixture,
         "solution": Solution,
         "landmarks": Landmarks,
     },

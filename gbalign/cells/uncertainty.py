@@ -14,7 +14,6 @@ from tqdm.auto import tqdm
 
 from gbalign._distances import squared_distances
 from gbalign._threads import one_thread
-from gbalign.cells import constants
 from gbalign.cells.clusters import squared_norms
 from gbalign.cells.mapping import Mapping
 from gbalign.cells.maps import BatchMap, similarities
@@ -128,6 +127,8 @@ def _blocks(problem: Problem, n_draws: int, seed: int) -> Iterator[np.ndarray]:
         shift, turn, scale, offsets = problem.natural([effect[:n] for effect in errors])
         slopes = list(problem.field([effect[n:] for effect in errors])) if len(errors[0]) > n else []
         unresolved = rng.standard_normal(shift.shape).astype(shift.dtype) @ local.right / n_dims**0.5
+        # Most populations keep little of an effect and a few keep much, so this error has Laplace tails.
+        unresolved *= np.sqrt(rng.exponential(size=(*shift.shape[:3], 1)))
         rows = [shift, turn + scale * np.eye(n_dims, dtype=shift.dtype), offsets]
         yield np.concatenate(
             [*rows, *(np.broadcast_to(own, offsets.shape) for own in slopes), unresolved], axis=2
@@ -171,19 +172,18 @@ def _features(mapping: Mapping, code: int, cells: np.ndarray, covariates: np.nda
 def _unresolved(alignment: Alignment, row: int) -> np.ndarray:
     """For each cluster, the squared error that its landmark cannot show.
 
-    Local effects vary within it, and the fit leaves some. And a population that seems to be alone may have a
-    counterpart after all: the nearest cluster that other batches have, or anything within a cell's radius.
+    The fit leaves some of the effects. And a population that seems to be alone may have a counterpart
+    after all: the nearest cluster that other batches have, or anything within a cell's radius.
     """
     problem, local, match = alignment.problem, alignment.maps[row].local, alignment.match
     assert problem is not None
     if local is None or match is None or alignment.still[row]:
         return np.zeros(len(problem.axes), np.float32)
-    n_dims, levels = local.targets.shape[1], problem.variances[-1, problem.design.term]
+    n_dims = local.targets.shape[1]
     gaps = squared_distances(local.targets, local.targets)[:, match[row] > 0.5]
     missed = _MISSED * (1 - match[row]) * (gaps.min(axis=1) if gaps.size else local.variance * n_dims)
     # Against a reference, a sample bears the reference's leftover effect as well as its own.
-    leftover = alignment.leftover * (1 + alignment.still.any())
-    return missed + leftover + constants.UNRESOLVED * n_dims * problem.design.scatter(levels)[row]
+    return missed + alignment.leftover * (1 + alignment.still.any())
 
 
 def _errors(mapping: Mapping, matrices: list[np.ndarray], code: int, *cells: np.ndarray) -> np.ndarray:

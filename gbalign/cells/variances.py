@@ -13,7 +13,7 @@ from gbalign.cells.model import Effects, Posterior
 
 _FIRST = 0.002  # the variance to start from, relative to a cluster's: small, so that it grows on evidence
 _DAMPING = 0.3  # Fisher's full step overshoots where a few clusters hold most of an effect
-_PROBE_WEIGHT = 30  # degrees of freedom at which one simulation is trusted as much as the diagonal
+_RIVALS = [3, 3, 3, 1]  # local effects can stand in for each of the other parts, and a turn for them
 _FLOOR = 0.02  # standard errors. From exactly zero, a variance could never grow.
 # Shrinking a sample always hides some misfit, so a scale's variance could feed on itself. So could a turn's.
 _CEILINGS = np.array([[np.inf], [0.1], [0.02], [np.inf]])
@@ -29,25 +29,18 @@ def first_variances(design: Design, shifts: np.ndarray, variance: float) -> np.n
     return variances
 
 
-def competition(posterior: Posterior, rng: np.random.Generator, n_steps: int) -> np.ndarray:
-    """For each variance, the share of its information that the other parts and terms leave it.
-
-    One simulated data set shows that, as far as it has the degrees of freedom to.
-    """
-    levels, noise = posterior.simulate(posterior.normals(1, rng))
-    effects, gradient = posterior.solve(noise, list(map(posterior.problem.design.scatter, levels)), n_steps)
-    observed, expected, strength, _ = _sizes(posterior, effects, gradient)
-    trust = _PROBE_WEIGHT * strength
-    return np.minimum((observed + trust) / (expected + trust), 1.2)
-
-
 def updated_variances(
-    posterior: Posterior, effects: Effects, gradient: Effects, share: np.ndarray
+    posterior: Posterior, effects: Effects, gradient: Effects, slides: np.ndarray
 ) -> np.ndarray:
-    """One step from the posterior's variances, given its mode and the `share` from `competition`."""
+    """One step from the posterior's variances, given its mode and the slides that make-up predicts."""
     observed, expected, strength, null_error = _sizes(posterior, effects, gradient)
-    expected *= share
-    ratio = observed / (expected + constants.DOUBT * np.sqrt(2 * expected * strength) * (1 - strength))
+    zero = [0 * effect for effect in effects]
+    expected += _sizes(posterior, zero, posterior.score(constants.MAKE_UP * slides[:, None]))[0]
+    expected *= _share(strength)
+    margin = constants.DOUBT * np.sqrt(2 * expected * strength) * (1 - strength)
+    # Once its shifts have established a term's effect, its other parts need no margin of evidence.
+    margin[1:] *= 1 - strength[0]
+    ratio = observed / (expected + margin)
     fisher = 1 + (ratio - 1) * (1 + _DAMPING * (1 / strength - 1))
     factor = np.clip(np.maximum(fisher, np.minimum(ratio, 1) ** 1.5), 0.05, 1e4)
     variances = np.maximum(factor * posterior.problem.variances, _FLOOR * null_error)
@@ -58,29 +51,33 @@ def updated_variances(
 def leftover_variance(
     posterior: Posterior,
     effects: Effects,
-    share: np.ndarray,
     aligned: list[np.ndarray],
     members: list[np.ndarray],
 ) -> float:
     """The mean squared effect that the fit left in the cells, by an analysis of variance within clusters."""
     n_clusters, n_dims = posterior.problem.precision.shape[1:]
-    sums, counts, squares = (
-        np.empty((len(aligned), n_clusters, n_dims)),
-        np.empty((len(aligned), n_clusters)),
-        0.0,
-    )
+    counts = np.array([np.bincount(own, minlength=n_clusters) for own in members])
+    sums, squares = np.empty((*counts.shape, n_dims)), np.zeros(n_clusters)
     for b, (cells, own) in enumerate(zip(aligned, members, strict=True)):
-        inside = own == np.arange(n_clusters)[:, None]
-        sums[b], counts[b] = inside.astype(cells.dtype) @ cells, inside.sum(axis=1)
-        squares += squared_norms(cells).sum(dtype=float)
-    totals, explained = counts.sum(axis=0).clip(1), np.sum(squared_norms(sums) / counts.clip(1))
-    between = explained - np.sum(squared_norms(sums.sum(axis=0)) / totals)
-    noise = (squares - explained) / max(counts.sum() - np.count_nonzero(counts), 1)
+        sums[b] = (own == np.arange(n_clusters)[:, None]).astype(cells.dtype) @ cells
+        squares += np.bincount(own, squared_norms(cells), n_clusters)
+    totals, filled = counts.sum(axis=0).clip(1), np.count_nonzero(counts, axis=0)
+    explained = np.sum(squared_norms(sums) / counts.clip(1), axis=0)
+    between = explained - squared_norms(sums.sum(axis=0)) / totals
+    # Each cluster has its own noise: a few loose ones would otherwise pass for a batch effect.
+    noise, freedom = (squares - explained) / (totals - filled).clip(1), (filled - 1).clip(0)
     # Each coefficient that the data determine has taken up some of the sampling error.
-    _, determined, _, _ = _sizes(posterior, effects, [0 * effect for effect in effects])
-    fitted = np.sum(share * determined) / n_dims
-    freedom = max(np.count_nonzero(counts) - np.count_nonzero(counts.any(axis=0)) - fitted, 0)
-    return max(float((between - noise * freedom) / (np.sum(counts * (1 - counts / totals)) + 1)), 0.0)
+    _, determined, strength, _ = _sizes(posterior, effects, [0 * effect for effect in effects])
+    unfitted = max(1 - np.sum(_share(strength) * determined) / n_dims / (freedom.sum() + 1e-9), 0)
+    excess = np.sum((between - unfitted * noise * freedom)[totals > filled])
+    # A variance is positive, so an estimate within its standard error of zero does not show that it is zero.
+    excess = (excess + np.sqrt(excess**2 + 2 * freedom @ noise**2 / n_dims)) / 2
+    return float(excess / (np.sum(counts * (1 - counts / totals)) + 1))
+
+
+def _share(strength: np.ndarray) -> np.ndarray:
+    """The share of each variance's information that is left to it by the part that it competes with."""
+    return 1 - (1 - strength) * strength[_RIVALS]
 
 
 def _sizes(posterior: Posterior, effects: Effects, gradient: Effects) -> np.ndarray:

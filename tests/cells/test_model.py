@@ -13,7 +13,7 @@ from gbalign.cells import bridge
 from gbalign.cells.design import Design
 from gbalign.cells.maps import similarities
 from gbalign.cells.model import Geometry, Posterior, Problem
-from gbalign.cells.variances import competition, updated_variances
+from gbalign.cells.variances import updated_variances
 from tests.engine.agreement import assert_agree, columns, disagreements, noise_around_the_mode
 
 
@@ -64,7 +64,7 @@ def test_variances_are_recovered_and_vanish_with_the_effect(local):
     for _ in range(25):
         posterior = Posterior(problem._replace(variances=variances))
         found = posterior.solve(landmarks, no_effects(posterior), 20)
-        variances = updated_variances(posterior, *found, competition(posterior, rng, 20))
+        variances = updated_variances(posterior, *found, np.zeros(problem.precision.shape))
     assert_allclose(variances, truth, rtol=0.2, atol=2e-3)
 
 
