@@ -54,7 +54,7 @@ def install(extras: "list[str]") -> None:
     check_extras(extras)
     make_environment()
     STAMP.unlink(missing_ok=True)
-    print(f"Installing gbalign in {VENV}. The first time, this takes a few minutes.", flush=True)
+    print(f"Installing gbalign in {VENV}. The first time, this can take a few minutes.", flush=True)
     target = f".[{','.join(extras)}]" if extras else "."
     if not any(
         subprocess.call([*installer, "-q", "-e", target], cwd=ROOT) == 0 for installer in installers()

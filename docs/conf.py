@@ -25,6 +25,7 @@ napoleon_use_ivar = True
 napoleon_use_param = False  # Types are prose here, and not names to link.
 napoleon_use_rtype = False
 strip_signature_backslash = True  # Keeps the underscore that ends a fitted attribute's name.
+smartquotes = False  # It would curl the quotes of default="batch".
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"

@@ -23,7 +23,10 @@ import scanpy as sc
 import gbalign
 
 source = Path(os.environ.get("GBALIGN_DATA", ""), "cells", "cellbench.h5ad")
-adata = ad.read_h5ad(source) if source.is_file() else gbalign.datasets.pbmc_with_batch_effect()
+if source.is_file():
+    adata = ad.read_h5ad(source)
+else:
+    adata = gbalign.datasets.pbmc_with_batch_effect()
 
 # %%
 # Integrate
@@ -34,15 +37,16 @@ gbalign.pp.integrate(adata, "batch", uncertainty_added="uncertainty")
 print(adata.uns["gbalign"]["summary"].round(2))
 
 # %%
-# Go on in scanpy from the integrated embedding. The first UMAP is slow, because it compiles. scanpy 1.13
-# prefers ``use="obsm.X_gbalign"`` to ``use_rep``.
+# Go on in scanpy from the integrated embedding. In a new environment, umap-learn first compiles for a minute
+# or two. scanpy 1.13 prefers ``use="obsm.X_gbalign"`` to ``use_rep``.
 figure, axes = plt.subplots(2, 2, figsize=(12, 8), layout="constrained")
 stages = {"before": "X_pca", "after": "X_gbalign"}
 for row, (stage, key) in zip(axes, stages.items(), strict=True):
     sc.pp.neighbors(adata, use_rep=key)
     sc.tl.umap(adata)
-    gbalign.pl.embedding(adata, "batch", basis="umap", title=f"Batches, {stage}", ax=row[0])
-    gbalign.pl.embedding(adata, "cell_type", basis="umap", title=f"Cell types, {stage}", ax=row[1])
+    for ax, column in zip(row, ["batch", "cell_type"], strict=True):
+        title = f"{column}, {stage}"
+        gbalign.pl.embedding(adata, column, basis="umap", title=title, ax=ax)
 plt.show()
 
 # %%
@@ -64,10 +68,12 @@ plt.show()
 
 # %%
 # To learn whether a result depends on the alignment, repeat the analysis on draws of the embedding. The
-# estimator gives those.
+# estimator gives those. Each draw moves the batches by a plausible error, so draws tend to mix less than the
+# estimate above.
 model = gbalign.GradientBridgedProcrustes(batch_key="batch").fit(adata)
-mixings = [gbalign.metrics.batch_mixing(draw, batch, types) for draw in model.sample_aligned(n_draws=20)]
-print("Batch mixing, 90% interval:", np.quantile(mixings, [0.05, 0.95]).round(2))
+draws = model.sample_aligned(n_draws=20)
+mixings = [gbalign.metrics.batch_mixing(draw, batch, types) for draw in draws]
+print("Batch mixing in 90% of draws:", np.quantile(mixings, [0.05, 0.95]).round(2))
 
 # %%
 # Write a report of the integration, which opens in any browser.

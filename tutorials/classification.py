@@ -38,9 +38,8 @@ print(classifier.summary().round(2))
 # Each probability has an interval. A dose of 14 is beyond the data, and its interval shows that.
 new = pd.DataFrame({"dose": [1.5, 4.5, 14.0]})
 lower, upper = classifier.predict_interval(new, level=0.9)
-print(
-    new.assign(probability=classifier.predict_proba(new)[:, 1], lower=lower[:, 1], upper=upper[:, 1]).round(2)
-)
+response = classifier.predict_proba(new)[:, 1]
+print(new.assign(probability=response, lower=lower[:, 1], upper=upper[:, 1]).round(2))
 
 # %%
 # The curve with its band, and the truth.
@@ -54,7 +53,9 @@ plt.show()
 # The posterior also says over what range of doses the probability changes.
 posterior = classifier.sample_posterior()["posterior"]
 length_scale = np.sqrt(posterior["bandwidth"])
-print("Length scale, 90% interval:", length_scale.quantile([0.05, 0.95]).values.round(2))
+print(
+    "Length scale, 90% interval:", length_scale.quantile([0.05, 0.95]).values.round(2)
+)
 
 # %%
 # Three kinds of wine
@@ -66,7 +67,9 @@ taster = LatentQuadraticClassifier()
 scores = cross_val_score(taster, wine.data, cultivar, scoring="neg_log_loss")
 print(f"Log-loss: {-scores.mean():.2f}")
 
-train, test, train_cultivar, test_cultivar = train_test_split(wine.data, cultivar, random_state=0)
+train, test, train_cultivar, test_cultivar = train_test_split(
+    wine.data, cultivar, random_state=0
+)
 taster.fit(train, train_cultivar)
 gbalign.pl.probability_curve(taster, train, train_cultivar, feature="proline")
 plt.show()
@@ -76,7 +79,8 @@ plt.show()
 lower, upper = taster.predict_interval(test)
 settled = lower.max(axis=1) > 0.5
 correct = taster.predict(test) == test_cultivar
-print(f"{settled.sum()} of {len(test)} are settled, and {correct[settled].sum()} of those are right.")
+print(f"{settled.sum()} of {len(test)} are settled.")
+print(f"{correct[settled].sum()} of those are right.")
 
 # %%
 # Save the classifier, and open it again.

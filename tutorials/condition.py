@@ -24,13 +24,15 @@ import pandas as pd
 
 import gbalign
 
-source = Path(os.environ.get("GBALIGN_DATA", ""), "cells", "conditions", "kang_stim_donors.h5ad")
+folder = Path(os.environ.get("GBALIGN_DATA", ""))
+source = folder / "cells" / "conditions" / "kang_stim_donors.h5ad"
 if source.is_file():
     adata = ad.read_h5ad(source)
 else:
     rng = np.random.default_rng(0)
     types, donor, stimulated = (rng.integers(count, size=2400) for count in (4, 4, 2))
-    log_means = rng.normal(1.5, 0.5, (4, 100))[types] + rng.normal(0, 0.15, (4, 100))[donor]
+    log_means = rng.normal(1.5, 0.5, (4, 100))[types]
+    log_means += rng.normal(0, 0.15, (4, 100))[donor]
     log_means[:, :8] += (stimulated * np.array([1.2, 0.4, 0, 0])[types])[:, None]
     adata = ad.AnnData(rng.poisson(np.exp(log_means)).astype("float32"))
     adata.var_names = [f"gene {number}" for number in range(100)]
@@ -44,8 +46,8 @@ print(pd.crosstab(adata.obs["donor"], adata.obs["condition"]))
 # Remove the donors, and keep the condition
 # -----------------------------------------
 # The donors should mix, and the conditions should stay apart wherever cells respond.
-model = gbalign.GradientBridgedProcrustes(batch_key="donor", condition_key="condition").fit(adata)
-adata.obsm["X_gbalign"] = model.transform()
+model = gbalign.GradientBridgedProcrustes(batch_key="donor", condition_key="condition")
+adata.obsm["X_gbalign"] = model.fit_transform(adata)
 
 figure, axes = plt.subplots(1, 3, figsize=(14, 3.8), layout="constrained")
 for ax, column in zip(axes, ["donor", "condition", "cell_type"], strict=True):

@@ -17,6 +17,7 @@ import pandas as pd
 
 import gbalign
 
+# sphinx_gallery_thumbnail_number = 2
 pipes = pd.DataFrame(
     [
         ("lake", "north", 60, 58),
@@ -38,7 +39,9 @@ total, best = nx.maximum_flow(real, "supply", "town", capacity="truth")
 load = np.minimum(0.85 - 0.3 * np.cos(2 * np.pi * np.arange(240) / 24), 1)
 rng = np.random.default_rng(0)
 metered = [("lake", "north"), ("north", "tower"), ("south", "town"), ("tower", "town")]
-readings = pd.DataFrame({f"{u}->{v}": rng.normal(load * best[u][v], 1) for u, v in metered})
+readings = pd.DataFrame(
+    {f"{u}->{v}": rng.normal(load * best[u][v], 1) for u, v in metered}
+)
 
 # %%
 # Estimate the capacities
@@ -46,10 +49,14 @@ readings = pd.DataFrame({f"{u}->{v}": rng.normal(load * best[u][v], 1) for u, v 
 # A pipe that is surely a bottleneck gets a narrow interval: its flow measures its capacity.
 # The pipes into the tower carry the same water as the one out of it, so flows cannot tell which are full.
 # The design values point to the one out, here wrongly, and the probabilities keep both possibilities open.
-model = gbalign.MaxFlowCapacityEstimator(pipes, source=["lake", "well"], sink="town", load="varying")
+model = gbalign.MaxFlowCapacityEstimator(
+    pipes, source=["lake", "well"], sink="town", load="varying"
+)
 model.fit(readings)
-print(model.summary().assign(truth=pipes["truth"].values).round(2).to_string())
-print("Maximum flow: {:.1f} to {:.1f}; true value {}".format(*model.max_flow_interval(), total))
+table = model.summary()[["design", "lower", "upper", "bottleneck_probability"]]
+print(table.assign(truth=pipes["truth"].values).round(2))
+low, high = model.max_flow_interval()
+print(f"Maximum flow: {low:.1f} to {high:.1f}; true value {total}")
 
 # %%
 # The fit estimates each hour's load, and reads the capacities from the hours at the peak.
@@ -70,26 +77,25 @@ plt.show()
 # %%
 # Use the model
 # -------------
-# Clean the readings: each row now obeys conservation, and the unmetered pipes are filled in.
-print(
-    pd.DataFrame(model.transform(readings.head(3)), columns=model.get_feature_names_out())
-    .round(1)
-    .to_string()
-)
+# Clean the first three hours' readings: each now obeys conservation, and the unmetered pipes are filled in.
+clean = model.transform(readings.head(3))
+print(pd.DataFrame(clean, columns=model.get_feature_names_out()).T.round(1))
 
 # %%
 # Ask the posterior a planning question: what would 10 more litres a second on one pipe deliver?
 posterior = model.sample_posterior(n_draws=25)["posterior"]
-draws = posterior["capacity"].stack(sample=("chain", "draw")).transpose("sample", "edge").values
+draws = posterior["capacity"].values.reshape(-1, len(pipes))
 
 
 def delivery(capacities):
-    nx.set_edge_attributes(real, dict(zip(model.edges_, capacities, strict=True)), "drawn")
+    drawn = dict(zip(model.edges_, capacities, strict=True))
+    nx.set_edge_attributes(real, drawn, "drawn")
     return nx.maximum_flow_value(real, "supply", "town", capacity="drawn")
 
 
-for label, upgrade in zip(posterior["edge"].values, 10 * np.eye(len(pipes)), strict=True):
-    gain = [delivery(capacities + upgrade) - delivery(capacities) for capacities in draws]
+upgrades = 10 * np.eye(len(pipes))
+for label, upgrade in zip(posterior["edge"].values, upgrades, strict=True):
+    gain = [delivery(draw + upgrade) - delivery(draw) for draw in draws]
     print(f"{label:14} gains {np.mean(gain):4.1f} ± {np.std(gain):.1f}")
 
 # %%

@@ -28,7 +28,8 @@ growth = np.array([0.0, 0.0, 0.2, 0.4, 1.0, 0.0])
 
 
 def risk_less_return(aversion, premium, weights):
-    return aversion / 2 * weights @ covariance @ weights - (returns + premium * growth) @ weights
+    risk = weights @ covariance @ weights
+    return aversion / 2 * risk - (returns + premium * growth) @ weights
 
 
 best = minimize(
@@ -52,11 +53,17 @@ def onto_simplex(z):
 
 
 model = engine.Model(
-    log_prior=lambda p, y: norm.logpdf(p["log_aversion"], 1, 1) + norm.logpdf(p["premium"], 0, 0.05),
+    log_prior=lambda p, y: (
+        norm.logpdf(p["log_aversion"], 1, 1) + norm.logpdf(p["premium"], 0, 0.05)
+    ),
     log_likelihood=lambda p, weights, y: norm.logpdf(y, weights, 0.03),
-    loss=lambda p, weights, y: risk_less_return(jnp.exp(p["log_aversion"]), p["premium"], weights),
+    loss=lambda p, weights, y: risk_less_return(
+        jnp.exp(p["log_aversion"]), p["premium"], weights
+    ),
     prox=lambda p, weights, y, step: onto_simplex(weights),
-    simulate=lambda p, weights, y, key: weights + 0.03 * jax.random.normal(key, y.shape),
+    simulate=lambda p, weights, y, key: (
+        weights + 0.03 * jax.random.normal(key, y.shape)
+    ),
     report=lambda p, weights, y: {
         "aversion": jnp.exp(p["log_aversion"]),
         "premium": p["premium"],
@@ -90,13 +97,22 @@ print((draws["weights"] == 0).mean(["chain", "draw"]).to_pandas())
 # Check the fit
 # -------------
 # The average report should lie among the averages of reports that the model simulates.
-figure, (left, middle, right) = plt.subplots(1, 3, figsize=(13, 3.4), layout="constrained")
+figure, (left, middle, right) = plt.subplots(
+    1, 3, figsize=(13, 3.4), layout="constrained"
+)
 pl.trace(tree, "aversion", ax=left)
-middle.plot(draws["aversion"].values.ravel(), draws["premium"].values.ravel(), ".", alpha=0.2)
+middle.plot(
+    draws["aversion"].values.ravel(), draws["premium"].values.ravel(), ".", alpha=0.2
+)
 middle.plot(4.0, 0.03, "k+", markersize=14)
 middle.set(xlabel="risk aversion", ylabel="growth premium", title="Posterior and truth")
 replicates = tree["posterior_predictive"]["y"].mean("month")
-right.vlines(assets, *replicates.quantile([0.025, 0.975], ["chain", "draw"]), linewidth=8, alpha=0.5)
+right.vlines(
+    assets,
+    *replicates.quantile([0.025, 0.975], ["chain", "draw"]),
+    linewidth=8,
+    alpha=0.5,
+)
 right.plot(assets, reports.mean(axis=0), "k.")
 right.set(ylabel="average holding", title="Reports and 95% predictive intervals")
 plt.show()

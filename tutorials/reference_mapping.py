@@ -19,7 +19,6 @@ from pathlib import Path
 import anndata as ad
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 
 import gbalign
 
@@ -31,11 +30,13 @@ else:
     rng = np.random.default_rng(0)
     types, batch = rng.integers(5, size=1200), np.arange(1200) % 2
     log_means = rng.normal(1, 0.6, 300) + rng.normal(0, 0.35, (5, 300))[types]
-    cells = ad.AnnData(rng.poisson(np.exp(log_means + rng.normal(0, 0.2, (2, 300))[batch])).astype("float32"))
+    log_means += rng.normal(0, 0.2, (2, 300))[batch]
+    cells = ad.AnnData(rng.poisson(np.exp(log_means)).astype("float32"))
     cells.obs["batch"] = np.array(["CTRL", "STIM"])[batch]
     cells.obs["cell_type"] = np.array(["B", "CD4 T", "CD8 T", "monocyte", "NK"])[types]
 
-is_query, is_b = cells.obs["batch"] == "STIM", cells.obs["cell_type"].str.startswith("B")
+is_query = cells.obs["batch"] == "STIM"
+is_b = cells.obs["cell_type"].str.startswith("B")
 reference, query = cells[~is_query & ~is_b].copy(), cells[is_query].copy()
 truth = query.obs.pop("cell_type")
 
@@ -43,16 +44,16 @@ truth = query.obs.pop("cell_type")
 # Build the reference
 # -------------------
 # There is no PCA yet, so one is computed. The saved file is all that mapping needs.
-atlas = gbalign.GradientBridgedProcrustes(batch_key="batch", label_key="cell_type", n_pcs=20).fit(reference)
-reference.obsm["X_gbalign"] = atlas.transform()
+atlas = gbalign.GradientBridgedProcrustes("batch", label_key="cell_type", n_pcs=20)
+reference.obsm["X_gbalign"] = atlas.fit_transform(reference)
 atlas.save("atlas.gbalign")
 
 # %%
 # Map the query
 # -------------
 # Its counts are normalised, projected and aligned. Every cell gets one of the reference's types, even the
-# B cells. Rank populations by novelty to find them. In the real data they rank high and yet many stay under
-# the cautious threshold of 0.5, because the reference's PCA has no axis for their markers.
+# B cells. Rank populations by novelty to find them. A type that is rare in the reference can rank high too,
+# as the plasmacytoid dendritic cells (pDC) do in the real data.
 gbalign.pp.map_query(query, "atlas.gbalign")
 
 summary = query.obs.groupby(truth, observed=True).agg(
@@ -67,8 +68,8 @@ print(summary.sort_values("novelty", ascending=False).round(2))
 # Look at the result
 # ------------------
 figure, axes = plt.subplots(1, 3, figsize=(16, 4.5), layout="constrained")
-gbalign.pl.embedding(ad.concat([reference, query]), "batch", title="reference and query", ax=axes[0])
+both = ad.concat([reference, query])
+gbalign.pl.embedding(both, "batch", title="reference and query", ax=axes[0])
 gbalign.pl.embedding(query, "gbalign_label", title="the query's labels", ax=axes[1])
-novelty = pd.DataFrame({"type": truth.astype(str), "novelty": query.obs["gbalign_novelty"]})
-novelty.groupby("type")["novelty"].mean().sort_values().plot.barh(ax=axes[2], title="mean novelty", ylabel="")
+summary["novelty"].sort_values().plot.barh(ax=axes[2], title="mean novelty", ylabel="")
 plt.show()

@@ -32,19 +32,22 @@ if source.is_file():
     site = np.where(np.char.endswith(real["groups"], "Symp"), "Symp", "Allo")
 else:
     rng = np.random.default_rng(0)
-    species, site = np.tile(np.repeat(["Jord", "Teyah"], 10), 2), np.repeat(["Symp", "Allo"], 20)
-    head = [[8, 2], [9, 0], [4, 2], [1, 0], [0, 1], [0, 2], [0, 3], [2, 4], [6, 4], [9, 4], [12, 3], [15, 1]]
-    heads = head + rng.normal(0, 0.15, (40, 12, 2))
+    species = np.tile(np.repeat(["Jord", "Teyah"], 10), 2)
+    site = np.repeat(["Symp", "Allo"], 20)
+    x, y = [8, 9, 4, 1, 0, 0, 0, 2, 6, 9, 12, 15], [2, 0, 2, 0, 1, 2, 3, 4, 4, 4, 3, 1]
+    heads = np.column_stack([x, y]) + rng.normal(0, 0.15, (40, 12, 2))
     heads[(site == "Symp") & (species == "Jord"), :2] += 0.6
     heads[(site == "Symp") & (species == "Teyah"), 10, 0] -= 1
     heads *= rng.lognormal(0, 0.15, (40, 1, 1))
-    links = [(0, 1), (1, 3), (4, 2), (2, 0), (0, 11), *((n, n + 1) for n in range(3, 11))]
+    links = [(0, 1), (1, 3), (4, 2), (2, 0), (0, 11)]
+    links += [(n, n + 1) for n in range(3, 11)]
 
 heads[5, 10] = np.nan
 heads[22, [1, 8]] = heads[22, [8, 1]]
 ids = [f"head{number:02}" for number in range(40)]
 gbalign.io.write_landmarks("heads.tps", heads, ids=ids)
-pd.DataFrame({"id": ids, "species": species, "site": site}).to_csv("heads.csv", index=False)
+table = pd.DataFrame({"id": ids, "species": species, "site": site})
+table.to_csv("heads.csv", index=False)
 
 # %%
 # Read, align and check
@@ -87,7 +90,8 @@ plt.show()
 # -----------------
 # Size comes first in the formula, so the other terms are tested after allometry. The interaction answers
 # our question. ``effect`` is how far a term moves a head, as a Procrustes distance with a 90% interval.
-print(gbalign.shapes.anova(model, "log(centroid_size) + species * site", specimens).round(4).to_string())
+anova = gbalign.shapes.anova(model, "log(centroid_size) + species * site", specimens)
+print(anova[["df", "r2", "f", "z", "p", "effect", "lower", "upper"]].round(3))
 gbalign.pl.allometry(model, groups)
 plt.show()
 
@@ -96,12 +100,13 @@ plt.show()
 # -------------------------------
 # Between the species in allopatry the interval reaches down to about 0. In sympatry it does not.
 pairs = gbalign.shapes.pairwise(model, groups, covariates="log(centroid_size)")
-print(pairs.loc[[("Jord:Allo", "Teyah:Allo"), ("Jord:Symp", "Teyah:Symp")]].round(3).to_string())
+allopatric, sympatric = ("Jord:Allo", "Teyah:Allo"), ("Jord:Symp", "Teyah:Symp")
+columns = ["corrected_distance", "lower", "upper", "p"]
+print(pairs.loc[[allopatric, sympatric], columns].round(3))
 
 # %%
 # A landmark differs if its ellipse leaves out the start of its line.
 figure, (top, bottom) = plt.subplots(2, figsize=(7, 6.5), layout="constrained")
-sympatric = ("Jord:Symp", "Teyah:Symp")
 gbalign.pl.deformation_grid(model, groups=groups, pair=sympatric, links=links, ax=top)
 gbalign.pl.shape_difference(model, groups, sympatric, links=links, ax=bottom)
 plt.show()
