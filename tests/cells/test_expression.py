@@ -1,6 +1,7 @@
 """Queries that bring only expression, and corrected expression."""
 
 import pickle
+import re
 
 import anndata
 import numpy as np
@@ -326,3 +327,38 @@ def test_corrected_expression_has_the_aligned_scores(counts):
     adata = with_pca(counts, "scaled")
     model = GradientBridgedProcrustes().fit(adata)
     assert_allclose(model.corrected_expression(adata) @ adata.varm["PCs"], model.transform(), atol=1e-3)
+
+
+def joined(counts, first, others):
+    own = (counts.obs["batch"] == "a").to_numpy()
+    parts = [at_stage(counts[own], first), at_stage(counts[~own], others)]
+    return anndata.AnnData(
+        np.vstack([dense(part.X) for part in parts]), anndata.concat(parts).obs, counts.var
+    )
+
+
+@pytest.mark.parametrize("stages", [("counts", "log"), ("log", "scaled"), ("counts", "scaled")])
+def test_samples_that_were_joined_at_different_steps_are_warned_of(counts, stages):
+    mixed, message = joined(counts, *stages), "Some batches hold {}.* and others {}".format(*stages)
+    model = GradientBridgedProcrustes(n_pcs=8).fit(counts)
+    for call in (model.transform, model.fit):
+        with pytest.warns(DataWarning) as caught:
+            call(mixed)
+        assert re.search(message, str(caught[0].message))
+
+
+@pytest.mark.parametrize("factor", [0.93, 1e-3], ids=["estimated", "normalised"])
+def test_fractional_counts_in_one_batch_are_still_counts(counts, factor):
+    expected = GradientBridgedProcrustes(n_pcs=8).fit_transform(counts)
+    counts.X = sparse.diags(np.where(counts.obs["batch"] == "a", factor, 1)) @ counts.X
+    assert_allclose(GradientBridgedProcrustes(n_pcs=8).fit_transform(counts), expected, atol=0.01)
+
+
+@pytest.mark.parametrize("own_pca", [False, True])
+def test_a_query_that_was_cut_to_its_variable_genes_is_read_from_raw(counts, own_pca):
+    new = (counts.obs["batch"] == "c").to_numpy()
+    model = GradientBridgedProcrustes().fit(with_pca(counts[~new], "scaled"))
+    query = at_stage(counts[new], "scaled")
+    query.raw = at_stage(counts[new], "log")
+    query = reduced(query[:, :30]) if own_pca else query[:, :30]
+    assert_allclose(model.transform(query), model.transform(counts[new]), atol=1e-3)

@@ -159,6 +159,15 @@ class Embedder:
         genes = names_most_like(projection.genes, adata, self.choices.gene_key)
         return Expression.of(adata, self.choices.for_query(adata).layer, genes)
 
+    def _fullest_expression(self, adata: Any, projection: Projection) -> Expression:
+        """As `expression`, but a query that was cut to its own variable genes may have the rest in raw."""
+        expression, raw = self.expression(adata, projection), adata.raw
+        if projection.as_is or raw is None or raw.X is None or not projection.lacks_genes(expression.genes):
+            return expression
+        genes = names_most_like(projection.genes, raw, self.choices.gene_key)
+        whole = Expression(raw.X, genes, None, expression.log_unit)
+        return expression if projection.lacks_genes(genes) or whole.form().stage == "scaled" else whole
+
     def embed(self, adata: Any, codes: np.ndarray, *, shared_axes: bool) -> Any:
         """The embedding of `adata` in the fitted axes. `codes` are its batches."""
         key = self.key
@@ -207,7 +216,7 @@ class Embedder:
         """None where there are no genes to compare with."""
         if not _has_expression(adata, self.choices.layer) or (projection := self.projection) is None:
             return None
-        rows, expression = spaced_rows(len(codes)), self.expression(adata, projection)
+        rows, expression = spaced_rows(len(codes)), self._fullest_expression(adata, projection)
         with warnings.catch_warnings(record=True) as doubts:
             warnings.simplefilter("always", DataWarning)
             try:
@@ -234,7 +243,7 @@ class Embedder:
 
     def _project(self, adata: Any, codes: np.ndarray | None) -> Any:
         projection = self.require_projection(f"Mapping cells that lack obsm[{self.key!r}]")
-        expression = self.expression(adata, projection)
+        expression = self._fullest_expression(adata, projection)
         if not projection.is_identity:
             return project(projection, expression, codes)
         # The features are the embedding, so each one is needed.

@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gbalign._messages import listing
-from gbalign.cells.inputs.checks import is_lazy
+from gbalign._messages import listing, warn
+from gbalign.cells.inputs.checks import is_lazy, rows_by_code
+from gbalign.exceptions import DataWarning
 
 _SAMPLE = 500
 _MAX_LOG = 30  # no logarithm of a count is larger
 _ROUNDING = 1e-3
+_FEWEST_JUDGED, _MOST_JUDGED = 5, 50  # cells of a batch, to tell how it was prepared
 
 
 class Form(NamedTuple):
@@ -123,6 +125,31 @@ def matrix(adata: Any, layer: str | None) -> Any:
 def spaced_rows(n_cells: int, limit: int = _SAMPLE) -> np.ndarray:
     """Up to `limit` rows, evenly spaced."""
     return np.arange(n_cells) if n_cells <= limit else np.linspace(0, n_cells - 1, limit).astype(int)
+
+
+def check_prepared_alike(block: Any, codes: np.ndarray) -> None:
+    """Warn if the batches of these cells are at different stages, since one `Form` is used for them all."""
+    batches = [rows for rows in rows_by_code(codes) if len(rows) >= _FEWEST_JUDGED]
+    stages = {_evident_stage(block[rows[spaced_rows(len(rows), _MOST_JUDGED)]]) for rows in batches}
+    if len(stages := stages - {""}) > 1:
+        warn(
+            f"Some batches hold {' and others '.join(sorted(stages))}, as when samples are joined at "
+            "different steps of an analysis. They are all read in one way, so some will be misplaced. Join "
+            "their counts, or set layer to one that holds the counts of all.",
+            DataWarning,
+        )
+
+
+def _evident_stage(block: Any) -> str:
+    """Empty where the values leave doubt, as fractional counts do."""
+    values = block.data if sparse.issparse(block) else block
+    if not values.any():
+        return ""
+    if values.min() < 0:
+        return "scaled values" if np.mean(values < 0) > 0.25 else ""
+    if np.all(values == np.round(values)):
+        return "counts"
+    return "" if values.max() > _MAX_LOG or _are_normalised(block) else "log values"
 
 
 def _are_normalised(block: Any) -> bool:

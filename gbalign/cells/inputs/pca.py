@@ -16,7 +16,14 @@ from sklearn.utils.extmath import randomized_svd
 from gbalign._messages import listing, warn
 from gbalign.cells.inputs.checks import rows_by_code
 from gbalign.cells.inputs.depth import Depth
-from gbalign.cells.inputs.expression import Expression, Form, dense, size_factors, spaced_rows
+from gbalign.cells.inputs.expression import (
+    Expression,
+    Form,
+    check_prepared_alike,
+    dense,
+    size_factors,
+    spaced_rows,
+)
 from gbalign.cells.inputs.genes import gene_names, padded_genes
 from gbalign.cells.inputs.projection import Projection
 from gbalign.cells.inputs.variable import variable_genes
@@ -97,6 +104,7 @@ def _prepared_genes(
     source: Source, block: Any, codes: np.ndarray, form: Form
 ) -> tuple[Projection, np.ndarray]:
     """The variable genes' standardised logarithms, and the recipe that gives them."""
+    check_prepared_alike(block, codes)
     measured = _measured_genes(source.expression.genes, block, codes, form)
     some_padded = len(measured) < block.shape[1]
     if source.flagged is None or not len(columns := np.intersect1d(source.flagged, measured)):

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from gbalign._messages import listing, warn
@@ -11,6 +12,7 @@ from gbalign.cells.inputs.depth import Depth, Scaling, are_residuals
 from gbalign.cells.inputs.expression import (
     Expression,
     Form,
+    check_prepared_alike,
     dense,
     in_memory,
     size_factors,
@@ -48,6 +50,16 @@ class Projection(NamedTuple):
         """Whether the features are the embedding."""
         return self.as_is and np.array_equal(self.loadings, np.eye(*self.loadings.shape[::-1]))
 
+    @property
+    def weights(self) -> np.ndarray:
+        """(n_genes,) each gene's share of the loadings."""
+        squares = np.sum(self.loadings**2, axis=1)
+        return squares / (squares.sum() or 1)
+
+    def lacks_genes(self, genes: pd.Index) -> bool:
+        """Whether expression of only these genes would be projected notably worse."""
+        return bool(self.weights[find_genes(self.genes, genes) < 0].sum() > _LACKING)
+
     def check_level(self, sample: Any, columns: np.ndarray) -> None:
         """Warn if values that are taken as they are have another scale. `columns` is -1 for absent genes."""
         if self.levels is None or not (found := (columns >= 0) & (self.levels > 0)).any():
@@ -78,6 +90,8 @@ class _Reading(NamedTuple):
         form = expression.form()
         if form.stage == "normalised" and projection.logged:
             form = form._replace(stage="counts")
+        if codes is not None and not projection.as_is:
+            check_prepared_alike(form.sample, codes[spaced_rows(len(codes))])
         named = find_genes(projection.genes, expression.genes) >= 0
         expression = _without_padding(projection.depth, expression, form, codes)
         columns = find_genes(projection.genes, expression.genes)
@@ -157,8 +171,7 @@ def _check_genes(
     projection: Projection, named: np.ndarray, found: np.ndarray, expression: Expression
 ) -> None:
     """Of the projection's genes, the query has those `named`, and has measured those `found`."""
-    weight = np.sum(projection.loadings**2, axis=1)
-    weight = weight / (weight.sum() or 1)
+    weight = projection.weights
     causes = {
         "genes are not in adata.var_names": ~named,
         "genes are filled with zeros, as by an outer join": named & ~found,
