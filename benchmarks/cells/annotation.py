@@ -18,11 +18,10 @@ from sklearn.metrics import roc_auc_score
 from sklearn.neighbors import KNeighborsClassifier
 
 import gbalign
-from benchmarks.cells.peers import harmony
+from benchmarks.cells.peers import HELD_OUT, harmony
 from benchmarks.harness import data_folder, print_table
 from gbalign.exceptions import ConvergenceWarning, DataWarning
 
-HELD_OUT = ("asap_cite_stim", "cellbench", "onek1k_40_donors", "worm_embryo")
 MOST_CELLS, MOST_BATCHES, MOST_REMOVALS = 6000, 4, 4
 
 
