@@ -40,6 +40,13 @@ def diagnose(posterior: xr.DataTree, *, var_names: str | Iterable[str] | None = 
     >>> bool(table.loc["mean", "r_hat"] < 1.01)
     True
     """
+    return mixing_table(posterior, var_names, tails=True)
+
+
+def mixing_table(
+    posterior: xr.DataTree, var_names: str | Iterable[str] | None, *, tails: bool
+) -> pd.DataFrame:
+    """That table. Without `tails`, which cost most, ``ess_tail`` is NaN."""
     variables = posterior["posterior"].dataset
     if var_names is None:
         names = [name for name, variable in variables.items() if variable.dtype.kind == "f"]
@@ -47,11 +54,11 @@ def diagnose(posterior: xr.DataTree, *, var_names: str | Iterable[str] | None = 
         names = [var_names] if isinstance(var_names, str) else list(var_names)
     if unknown := [name for name in names if name not in variables]:
         raise ValueError(f"The posterior has no variable {unknown[0]!r}. Choose from {list(variables)}.")
-    rows = [_worst(variables[name].transpose("chain", "draw", ...).to_numpy()) for name in names]
+    rows = [_worst(variables[name].transpose("chain", "draw", ...).to_numpy(), tails) for name in names]
     return pd.DataFrame(rows, pd.Index(names, name="variable"), ["r_hat", "ess_bulk", "ess_tail"], float)
 
 
-def _worst(draws: np.ndarray) -> tuple[float, float, float]:
+def _worst(draws: np.ndarray, tails: bool) -> tuple[float, float, float]:
     n_chains, n_draws = draws.shape[:2]
     draws = draws.reshape(n_chains, n_draws, -1).astype(float, copy=False)
     draws = draws[..., np.isfinite(draws).all(axis=(0, 1))]
@@ -61,22 +68,25 @@ def _worst(draws: np.ndarray) -> tuple[float, float, float]:
         return np.nan, np.nan, np.nan
     halves = np.concatenate([draws[:, : n_draws // 2], draws[:, -(n_draws // 2) :]])
     n_blocks = min(-(-halves.size // _BLOCK), halves.shape[-1])
-    r_hat, bulk, tail = np.hstack([_entries(block) for block in np.array_split(halves, n_blocks, axis=-1)])
+    blocks = np.array_split(halves, n_blocks, axis=-1)
+    r_hat, bulk, tail = np.hstack([_entries(block, tails) for block in blocks])
     return np.fmax.reduce(r_hat), np.fmin.reduce(bulk), np.fmin.reduce(tail)
 
 
-def _entries(halves: np.ndarray) -> np.ndarray:
-    low, median, high = np.quantile(halves, [0.05, 0.5, 0.95], axis=(0, 1))
-    scores = _normal_scores(halves)
+def _entries(halves: np.ndarray, tails: bool) -> np.ndarray:
+    scores, folded = _normal_scores(halves), _normal_scores(np.abs(halves - np.median(halves, axis=(0, 1))))
+    tail = np.full(halves.shape[-1], np.nan)
     with np.errstate(divide="ignore", invalid="ignore"):
-        r_hat = np.fmax(gelman_rubin(scores), gelman_rubin(_normal_scores(np.abs(halves - median))))
-        tail = np.fmin(sample_size(halves <= low), sample_size(halves <= high))
-        return np.array([r_hat, sample_size(scores), tail])
+        for quantile in np.quantile(halves, [0.05, 0.95], axis=(0, 1)) if tails else ():
+            tail = np.fmin(tail, sample_size(halves <= quantile))
+        return np.array([np.fmax(gelman_rubin(scores), gelman_rubin(folded)), sample_size(scores), tail])
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
     ranks = rankdata(draws.reshape(-1, draws.shape[-1]), axis=0)
-    return ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(draws.shape)
+    # Ranks are whole or halves, so each score is computed once.
+    scores = ndtri((np.arange(2 * len(ranks) + 1) / 2 - 3 / 8) / (len(ranks) + 1 / 4))
+    return scores[(2 * ranks).astype(int)].reshape(draws.shape)
 
 
 def sample_size(draws: np.ndarray) -> np.ndarray:

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gbalign.engine._compiling import jit_for_few_calls
 from gbalign.engine._coordinates import SOLVED, Context, ModelDensity
 from gbalign.engine._newton import is_positive_definite
-from gbalign.engine._target import jit_for_few_calls
 from gbalign.engine._trees import Tree, flatten, named_leaves
 
 # In the order of cause and effect: the first that applies is the one to fix.

@@ -13,7 +13,7 @@ from gbalign.engine._gaussian import Gaussian
 from gbalign.engine._laplace import find_mode
 from gbalign.engine._nuts import Tuning, run_nuts
 from gbalign.engine._results import APPROXIMATIONS
-from gbalign.engine._slice import run_slice, warm_up
+from gbalign.engine._slice import MOST_THINNING, run_slice, warm_up
 from gbalign.engine._target import Arrays, Target
 from gbalign.engine._trees import Layout
 from gbalign.engine._variational import fit_variational
@@ -22,6 +22,9 @@ from gbalign.exceptions import ConvergenceWarning
 METHODS = ("auto", "nuts", "slice", *APPROXIMATIONS)
 LARGEST_AUTO_HESSIAN = 500
 _LARGEST_HESSIAN = 5000
+# A proximal operator puts kinks in the density, which shorten NUTS's steps. One of its trajectories then
+# costs about as much as this many transitions of slice sampling.
+_TRANSITIONS_PER_TRAJECTORY = 10
 _LEAST = {"n_draws": 1, "n_chains": 1, "n_warmup": 0, "max_tree_depth": 1}
 
 
@@ -65,9 +68,9 @@ def draw(target: Target, starts: np.ndarray, options: Options, rng: np.random.Ge
     frame, spread = _frame(target, starts, options.inverse_mass_matrix)
     if starts.ndim == 1:
         starts = np.array([disperse(target, frame, spread, rng) for _ in range(options.n_chains)])
-    if options.method == "slice" or (options.method == "auto" and _can_jump(target)):
+    if most_thinning := _thinning_worth_slicing(target, options.method):
         chains = warm_up(target, starts, frame, _n_heavy(target, starts[0]), options.n_warmup, rng)
-        if chains.mix or options.method == "slice":
+        if chains.thinning <= most_thinning:
             return Run(*run_slice(target, chains, options.n_draws, rng), "slice")
     dense = isinstance(options.inverse_mass_matrix, str) and options.inverse_mass_matrix == "dense"
     tuning = Tuning(int(options.n_warmup), int(options.max_tree_depth), options.adapt_mass_matrix, dense)
@@ -77,9 +80,16 @@ def draw(target: Target, starts: np.ndarray, options: Options, rng: np.random.Ge
     return Run(positions, statistics, "nuts")
 
 
-def _can_jump(target: Target) -> bool:
-    """Whether the solution can jump, as a linear programme's does between vertices. NUTS diverges there."""
-    return isinstance(target.data, Context) and bool(target.data.scale and target.data.scale.flat)
+def _thinning_worth_slicing(target: Target, method: str) -> int:
+    """The most transitions a draw at which slice sampling is preferred to NUTS. At zero it is not tried."""
+    if method == "slice":
+        return MOST_THINNING
+    if method == "nuts" or not (isinstance(target.data, Context) and target.data.scale):
+        return 0
+    # A linear programme's solution jumps between vertices, where NUTS diverges.
+    if target.data.scale.flat:
+        return MOST_THINNING - 1
+    return _TRANSITIONS_PER_TRAJECTORY if target.density.model.prox else 0
 
 
 def _n_heavy(target: Target, x: np.ndarray) -> int:

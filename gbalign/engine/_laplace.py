@@ -23,6 +23,8 @@ class Mode(NamedTuple):
 
 def find_mode(target: Target, start: np.ndarray) -> Mode:
     """Alternate L-BFGS with standardising by the Hessian, so that neither depends on the units."""
+    if target.laplace is not None and np.array_equal(start, target.laplace.mean):
+        return Mode(target.laplace, True)
     first = frame = Gaussian(start, np.diag(_axis_scales(target, start)))
     for _ in range(_ROUNDS):
         frame = frame._replace(mean=_descend(target, frame))
@@ -87,7 +89,7 @@ def _descend(target: Target, frame: Gaussian) -> np.ndarray:
         # The line search stops at an infinite value, but backs away from a high one.
         return (value - initial if np.isfinite(value) else 1.0), frame.pull_back(gradient)
 
-    options = {"maxfun": 300, "ftol": 1e-14, "gtol": 1e-6, "maxcor": 30}
+    options = {"maxfun": 300, "ftol": 1e-9, "gtol": 1e-6, "maxcor": 30}
     result = minimize(objective, np.zeros_like(frame.mean), jac=True, method="L-BFGS-B", options=options)
     return frame.locate(result.x) if result.fun <= 0 else frame.mean
 

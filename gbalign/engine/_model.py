@@ -174,7 +174,8 @@ class Model:
         return isinstance(other, Model) and identities(self) == identities(other)
 
     def __hash__(self) -> int:
-        return hash(tuple(identities(self).values()))
+        # Every call of compiled code takes the hash, so it reads few pieces.
+        return hash((identity(self.log_prior), identity(self.log_likelihood)))
 
 
 def identities(model: Model) -> dict[str, Any]:

@@ -11,8 +11,9 @@ from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
 from tqdm.auto import tqdm
 
+from gbalign.engine._compiling import jit, jit_for_few_calls
 from gbalign.engine._gaussian import Gaussian
-from gbalign.engine._target import BLOCK, Arrays, Target, jit_for_few_calls, potential_and_gradient
+from gbalign.engine._target import BLOCK, Arrays, Target, potential_and_gradient
 from gbalign.engine._trees import Tree
 
 _STATISTICS = ("lp", "energy", "acceptance_rate", "step_size", "n_steps", "diverging")
@@ -93,7 +94,7 @@ def _initial_state(tuning: Tuning, first: Any, key: Any) -> Any:
     return _strongly_typed(_kernel(jnp.sum, tuning, first, key, 0.8)[0])
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jit, static_argnums=(0, 1))
 def _advance(
     density: Any, tuning: Tuning, state: Any, count: Any, data: Tree, frame: Gaussian, target_accept: Any
 ) -> tuple[Any, Any]:

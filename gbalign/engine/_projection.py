@@ -7,9 +7,10 @@ import jax
 import numpy as np
 from scipy.linalg import orth
 
+from gbalign.engine._compiling import jit_for_few_calls
 from gbalign.engine._inference import Options, draw
 from gbalign.engine._laplace import find_mode
-from gbalign.engine._target import Target, jit_for_few_calls
+from gbalign.engine._target import Target
 from gbalign.engine._trees import Tree
 
 PROJECTIONS = ("projection", "projection_warmup")

@@ -8,7 +8,7 @@ import xarray as xr
 
 from gbalign._messages import warn
 from gbalign._version import __version__
-from gbalign.engine._diagnostics import diagnose
+from gbalign.engine._diagnostics import mixing_table
 from gbalign.exceptions import ConvergenceWarning
 
 Dims = Mapping[str, Sequence[str]]
@@ -152,7 +152,7 @@ def _dataset(arrays: Mapping[Any, Any], dims: Dims, coords: Mapping[str, Any]) -
 
 def _assess(tree: xr.DataTree) -> tuple[list[str], str]:
     """Record the worst diagnostics in the tree, and return what is wrong and what to change."""
-    table = diagnose(tree)
+    table = mixing_table(tree, None, tails=False)
     r_hat, ess = table["r_hat"].max(), table["ess_bulk"].min()
     statistics = tree["sample_stats"].dataset
     n_divergences = int(np.sum(statistics.get("diverging", 0)))

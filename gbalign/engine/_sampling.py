@@ -97,8 +97,8 @@ def sample(
     method : {"auto", "nuts", "slice", "laplace", "variational"}, default "auto"
         NUTS, elliptical slice sampling, or a normal approximation in the sampled coordinates. "auto" is the
         model's ``sampler`` if it has one, which its name also selects. Otherwise it is NUTS, or "slice" for a
-        sub-problem whose solution can jump, such as a linear programme. The loss kernel, ``impute``,
-        ``straighten=False``, ``distance_bound`` and ``evidence`` need the engine's own methods.
+        sub-problem that has ``prox`` or whose solution can jump, such as a linear programme. The loss kernel,
+        ``impute``, ``straighten=False``, ``distance_bound`` and ``evidence`` need the engine's own methods.
     sampler_options : dict, optional
         Keyword arguments for the model's ``sampler``. They need not be arrays.
     n_draws, n_chains, n_warmup : int, default 500, 4 and 500

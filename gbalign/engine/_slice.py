@@ -3,7 +3,6 @@
 It needs no gradient, so it can cross the cliffs and steps that a sub-problem makes where its solution jumps.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm.auto import tqdm
 
+from gbalign.engine._compiling import jit
 from gbalign.engine._diagnostics import sample_size
 from gbalign.engine._gaussian import Gaussian
 from gbalign.engine._target import Arrays, Target
@@ -21,8 +21,7 @@ _MOST_PROPOSALS = 50  # in one transition, after which it stays where it is
 _WINDOWS = (0.1, 0.1, 0.2, 0.3, 0.3)  # shares of warm-up, after each of which the reference is fitted again
 _SHORTEST_WINDOW = 400  # transitions of all chains together. A reference fitted to fewer collapses.
 _LEAST_FREEDOM = 4
-_MOST_THINNING = 25
-_SIGNIFICANT = 2.5  # standard errors. Fitting the noise in size² moments would spoil a good reference.
+MOST_THINNING = 25
 
 
 class Chains(NamedTuple):
@@ -32,10 +31,6 @@ class Chains(NamedTuple):
     frame: Gaussian  # with a lower triangular factor
     n_heavy: int  # the reference has heavy tails in this many leading entries, and is normal in the rest
     thinning: int  # the transitions for about half an independent draw
-
-    @property
-    def mix(self) -> bool:
-        return self.thinning < _MOST_THINNING
 
 
 def warm_up(
@@ -49,8 +44,8 @@ def warm_up(
     for share in _WINDOWS if n_warmup else ():
         length = max(int(2 * share * n_warmup), -(-_SHORTEST_WINDOW // len(starts)))
         positions = run_slice(target, chains._replace(thinning=1), length, rng)[0]
-        frame, efficiency = _refit(chains.frame, positions[:, length // 5 :])
-        chains = Chains(positions[:, -1], frame, n_heavy, int(min(np.ceil(0.5 / efficiency), _MOST_THINNING)))
+        frame, efficiency = _refit(chains.frame, positions[:, length // 5 :], n_heavy)
+        chains = Chains(positions[:, -1], frame, n_heavy, int(min(np.ceil(0.5 / efficiency), MOST_THINNING)))
     return chains
 
 
@@ -83,7 +78,7 @@ def run_slice(
     return frame.locate(records[:, :, -1, :size]), statistics
 
 
-def _refit(frame: Gaussian, positions: np.ndarray) -> tuple[Gaussian, float]:
+def _refit(frame: Gaussian, positions: np.ndarray, n_heavy: int) -> tuple[Gaussian, float]:
     """A reference that takes on those moments of the draws that clearly differ, and their efficiency."""
     u = frame.standardise(positions.reshape(-1, positions.shape[-1]))
     mean, spread = u.mean(axis=0), u.std(axis=0)
@@ -92,9 +87,10 @@ def _refit(frame: Gaussian, positions: np.ndarray) -> tuple[Gaussian, float]:
     scores = (u - mean) / spread
     series = np.hstack([scores, np.abs(scores)]).reshape(*positions.shape[:2], -1)
     with np.errstate(divide="ignore", invalid="ignore"):
-        sizes = np.nan_to_num(sample_size(series), nan=1.0)
-    error = _SIGNIFICANT / np.sqrt(np.median(sizes))
-    limit = min(error, 0.5)
+        sizes = np.nan_to_num(sample_size(series), nan=1.0).reshape(2, -1)
+    # Fitting noise would spoil a good reference. Among size² moments it reaches this many standard errors.
+    significant = np.sqrt(4 * np.log(len(mean) + 2))
+    limit = min(significant / np.sqrt(np.median(sizes)), 0.5)
     sample = scores.T @ scores / len(u)
     correlation = np.where(np.abs(sample) > limit, sample, 0.0)
     if np.linalg.eigvalsh(correlation)[0] < 0.01:
@@ -102,10 +98,12 @@ def _refit(frame: Gaussian, positions: np.ndarray) -> tuple[Gaussian, float]:
     mean = np.where(np.abs(mean) > limit * spread, mean, 0.0)
     spread = np.where(np.abs(np.log(spread)) > limit / np.sqrt(2), spread, 1.0)
     factor = frame.factor @ (spread[:, None] * np.linalg.cholesky(correlation))
+    # The least of many noisy sizes is too low, so the normal entries count only if they are clearly slower.
+    sizes[:, n_heavy or len(mean) :] *= 2
     return Gaussian(frame.locate(mean), factor), float(sizes.min() / len(u))
 
 
-@partial(jax.jit, static_argnums=0)
+@jit
 def _advance(
     density: Any, start: Any, count: Any, noise: Any, data: Tree, frame: Gaussian, heavy: Any, freedom: Any
 ) -> Any:

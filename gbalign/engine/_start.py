@@ -12,11 +12,12 @@ from numpyro.distributions.transforms import biject_to
 from scipy.linalg import null_space, pinv
 
 from gbalign._checks import check_choice
+from gbalign.engine._compiling import jit_for_few_calls
 from gbalign.engine._coordinates import SOLVED, Context, Kind, ModelDensity, Position, Scale
 from gbalign.engine._faults import advice_on_start, explain_start, not_finite
 from gbalign.engine._model import Model
 from gbalign.engine._newton import Guess
-from gbalign.engine._target import Target, jit_for_few_calls
+from gbalign.engine._target import Target
 from gbalign.engine._trees import Layout, Tree, as_numpy, flatten, named_leaves
 
 _LARGEST_SOLVE = 2000

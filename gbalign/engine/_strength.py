@@ -50,7 +50,8 @@ def settle(target: Target, start: np.ndarray, *, tighten: bool, move: bool) -> t
             gaussian, found = find_mode(target, start)
             frame = gaussian if found else frame._replace(mean=gaussian.mean)
             # A search that failed may have run down a funnel.
-            start = gaussian.mean if found and move else start
+            if found and move:
+                target, start = replace(target, laplace=gaussian), gaussian.mean
         target = _warm(target, frame.mean)
         if not tighten:
             break
@@ -97,7 +98,7 @@ def _strengths(target: Target) -> list[str]:
 
 def _tightened(target: Target, name: str, factor: float) -> Target:
     strength = np.float64(getattr(target.data, name)) * factor ** (1 / _POWERS[name])
-    return replace(target, data=target.data._replace(**{name: jax.device_put(strength)}))
+    return Target(target.density, target.data._replace(**{name: jax.device_put(strength)}))
 
 
 def _solutions(target: Target, points: np.ndarray) -> Solution:

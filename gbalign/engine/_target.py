@@ -7,8 +7,11 @@ from operator import itemgetter
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from gbalign.engine._compiling import jit
+from gbalign.engine._gaussian import Gaussian
 from gbalign.engine._trees import Tree
 
 Arrays = dict[str, np.ndarray]
@@ -16,9 +19,6 @@ Arrays = dict[str, np.ndarray]
 # Draws in each call of compiled code. A fixed number keeps the length of a run out of that code, and leaves
 # room for the progress bar and for interrupts.
 BLOCK = 25
-
-# For code that runs so seldom that optimising it would cost more than it saves. The first argument is static.
-jit_for_few_calls = partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
 
 
 @dataclass(frozen=True)
@@ -31,14 +31,12 @@ class Target:
 
     density: Any
     data: Tree
+    laplace: Gaussian | None = None  # the normal approximation about the mode, if that has been found
 
     def potential(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """The negative log density and its gradient. It is infinite where either is not finite."""
-        value, gradient = potential_and_gradient(self.density, x, self.data)
-        value, gradient = float(value), np.asarray(gradient)
-        if np.isfinite(value) and np.isfinite(gradient).all():
-            return value, gradient
-        return np.inf, np.zeros_like(x)
+        both = np.asarray(_end_to_end(self.density, x, self.data))
+        return (float(both[0]), both[1:]) if np.isfinite(both).all() else (np.inf, np.zeros_like(x))
 
     def over_draws(self, function: Callable[[Any, Any, Tree], Tree], positions: np.ndarray) -> Tree:
         """Stack `function(density, x, data)` over positions of shape (chain, draw, size), in NumPy."""
@@ -59,11 +57,17 @@ def map_draws(function: Callable[[Any, Any, Tree], Tree], static: Any, draws: Tr
     return jax.tree.unflatten(structure, [one.reshape(shape + one.shape[1:]) for one in results])
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jax.jit, static_argnums=0)  # so that the samplers reuse its trace
 def potential_and_gradient(density: Any, x: Any, data: Tree) -> tuple[Any, Any]:
     return jax.value_and_grad(lambda x: -density.log_density(x, data))(x)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@jit
+def _end_to_end(density: Any, x: Any, data: Tree) -> Any:
+    # For a small model, fetching a second array costs as much as computing both.
+    return jnp.append(*potential_and_gradient(density, x, data))
+
+
+@partial(jit, static_argnums=(0, 1))
 def _over_block(function: Callable[[Any, Any, Tree], Tree], density: Any, block: Any, data: Tree) -> Tree:
     return jax.lax.map(lambda x: function(density, x, data), block)

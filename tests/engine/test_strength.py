@@ -1,5 +1,7 @@
 """The strengths of the bridge and the barrier: chosen free of the loss's scale, or reported when too weak."""
 
+import re
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -45,8 +47,10 @@ def test_auto_strengths_follow_the_units_of_the_loss():
 
 
 def test_the_default_warns_of_a_small_loss_and_not_of_a_large_one():
-    with pytest.warns(ConvergenceWarning, match="bridge is too weak.*times narrower.*'auto'"):
+    with pytest.warns(ConvergenceWarning) as caught:
         weak = sample(1.0)
+    # So weak a bridge makes a thin, curved sheet. No sampler mixes reliably on it, which may be reported too.
+    assert re.search("bridge is too weak.*times narrower.*'auto'", str(caught[-1].message))
     strong = sample(1e4)
     assert strong.attrs["bridge_strength"] == 100
     assert "spread" in disagreements(weak, strong, ["parameters"])
