@@ -10,7 +10,7 @@ from scipy.special.cython_special import log_ndtr, ndtri_exp
 from gbalign.flow.data import Noise, design_error, log_error_prior, variance_posterior
 from gbalign.flow.limit import Belief, Cut, Limit, Passage, log_edge_factors
 from gbalign.flow.network import Cycle
-from gbalign.flow.rerouting import reroute
+from gbalign.flow.rerouting import push, reroute, stir
 
 _ROOT_2PI = math.sqrt(2 * math.pi)
 _N_CANDIDATES = 8
@@ -70,11 +70,11 @@ class Chain:
             if not low <= step <= high:
                 step = truncated_normal(mean, deviation, low, high, uniform)
             if not unseen:
-                _push(flow, cycle, step)
+                push(flow, cycle, step)
                 continue
             # The steps that can be rerouted form an interval, which we close in on as a slice sampler does.
             for _ in range(_N_TRIES):
-                _push(moved := flow.copy(), cycle, step)
+                push(moved := flow.copy(), cycle, step)
                 if reroute(limit.network, moved, ceiling, free, unseen):
                     flow = moved
                     break
@@ -101,11 +101,7 @@ class Chain:
                 ceiling[edge] = truncated_normal(
                     centre[edge], spread[edge], flow[edge], math.inf, rng.random()
                 )
-        cycles = limit.cycles(cut.free)
-        for (along, against), uniform in zip(cycles, rng.random(len(cycles)).tolist(), strict=True):
-            down = min([flow[edge] for edge in along] + [ceiling[edge] - flow[edge] for edge in against])
-            up = min([flow[edge] for edge in against] + [ceiling[edge] - flow[edge] for edge in along])
-            _push(flow, (along, against), uniform * (up + down) - down)
+        stir(flow, ceiling, limit.cycles(cut.free), rng)
         self.flow, self.capacity = np.maximum(flow, 0), np.array(ceiling)
 
     def move_noise(self) -> None:
@@ -151,17 +147,17 @@ class Chain:
             amounts = flow.tolist()
             log_ratio += self._fill_cut(old, amounts, draw=False)
             for cycle in reversed(old.unseen):
-                _push(amounts, cycle, -amounts[cycle[0][0]])
+                push(amounts, cycle, -amounts[cycle[0][0]])
             for cycle in reversed(old.seen):
                 amount = amounts[cycle[0][0]]
                 if amount < 0:
                     return present
-                _push(amounts, cycle, -amount)
+                push(amounts, cycle, -amount)
                 log_ratio += _log_positive_normal(amount, *self._filling(amounts, cycle))
             for cycle in new.seen:
                 mean, deviation = self._filling(amounts, cycle)
                 amount = truncated_normal(mean, deviation, 0.0, math.inf, self.rng.random())
-                _push(amounts, cycle, amount)
+                push(amounts, cycle, amount)
                 log_ratio -= _log_positive_normal(amount, mean, deviation)
             log_ratio -= self._fill_cut(new, amounts, draw=True)
             flow = np.where(cut.live, amounts, 0)
@@ -213,7 +209,7 @@ class Chain:
             normals = self.rng.standard_normal(len(factor)).tolist()
             wanted, distances = list(map(add, distances, normals)), normals
             for cycle, row in zip(reversed(passage.across), reversed(factor), strict=True):
-                _push(flow, cycle, step := wanted[-1] / row[-1])
+                push(flow, cycle, step := wanted[-1] / row[-1])
                 wanted = [value - step * part for value, part in zip(wanted[:-1], row[:-1], strict=True)]
         return sum(
             math.log(row[-1] / _ROOT_2PI) - z * z / 2 for row, z in zip(factor, distances, strict=True)
@@ -250,10 +246,3 @@ def truncated_normal(mean: float, deviation: float, low: float, high: float, uni
 def _log_positive_normal(value: float, mean: float, deviation: float) -> float:
     z = (value - mean) / deviation
     return -z * z / 2 - math.log(deviation * _ROOT_2PI) - log_ndtr(mean / deviation)
-
-
-def _push(flow: list[float], cycle: Cycle, amount: float) -> None:
-    for edge in cycle[0]:
-        flow[edge] += amount
-    for edge in cycle[1]:
-        flow[edge] -= amount

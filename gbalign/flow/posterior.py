@@ -7,12 +7,14 @@ import xarray as xr
 
 from gbalign import engine
 from gbalign._checks import check_sampling
+from gbalign._messages import warn
 from gbalign.flow.graph import Edges
 from gbalign.flow.model import MOST_DENSE_EDGES, Problem, model
 from gbalign.flow.problem import Standardised
-from gbalign.flow.within import redraw
+from gbalign.flow.within import likely_cuts, redraw
 
 _MOST_VALUES = 50_000_000  # draws times edges
+_DEFAULTS = "Use method='auto' with barrier_strength='auto'."
 _BY_EDGE = ("capacity", "flow", "bottleneck", "flow_error", "design_error")
 
 
@@ -51,9 +53,21 @@ def sample_flows(
         "n_sweeps": tree.attrs["n_sweeps"],
         "barrier_strength": kernel.barrier_strength if finite else np.inf,
     }
-    if method != "cuts":
-        draws, statistics = redraw(limit, problem, tree, method, rng, finite=finite)
-        advice = "Raise n_draws, or use method='auto' with barrier_strength='auto'."
+    cuts = [] if method == "cuts" else likely_cuts(limit, problem, tree)
+    circling = finite and any(limit.cycles(cut.free) for cut, _ in cuts)
+    if circling and method != "nuts":
+        # That flow's density grows without bound as its room shrinks, so there is no mode to fit.
+        warn(
+            f"At a finite barrier, method={method!r} cannot describe flow that may circle on unmetered "
+            "edges, so the result is that of method='cuts'. Fit with barrier_strength='auto'.",
+            UserWarning,
+        )
+        tree["sample_stats"]["redrawn"] = xr.zeros_like(tree["posterior"]["max_flow"], dtype=bool)
+        facts["barrier_strength"] = np.inf
+    elif cuts:
+        draws, statistics = redraw(limit, problem, tree, cuts, method, rng, finite=finite)
+        advice = f"Flow may circle on unmetered edges, which NUTS follows poorly. {_DEFAULTS}"
+        advice = advice if circling else "Raise n_draws, or use method='auto' with barrier_strength='auto'."
         tree = engine.posterior_tree(draws, method=method, sample_stats=statistics, advice=advice, **labels)
     on_cut = np.packbits(np.vstack(list(tree["posterior"]["bottleneck"].to_numpy())), axis=1)
     cut = np.unique(on_cut, axis=0, return_inverse=True)[1].reshape(n_chains, n_draws)
@@ -75,5 +89,5 @@ def _check_size(n_draws: int, n_chains: int, n_edges: int, method: str, finite: 
     if method != "cuts" and n_edges > MOST_DENSE_EDGES:
         raise ValueError(
             f"method={method!r} uses dense matrices and takes at most {MOST_DENSE_EDGES} edges; the "
-            f"network has {n_edges}. Use method='auto' with barrier_strength='auto'."
+            f"network has {n_edges}. {_DEFAULTS}"
         )

@@ -1,8 +1,25 @@
-"""Bring a flow back within its bounds by augmenting paths, or find that this cannot be done."""
+"""Move a conserved flow round cycles: back within its bounds by augmenting paths, or at random."""
 
-from gbalign.flow.network import Network
+import numpy as np
+
+from gbalign.flow.network import Cycle, Network
 
 _ROUNDING = 1e-12  # in typical flows
+
+
+def push(flow: list[float], cycle: Cycle, amount: float) -> None:
+    for edge in cycle[0]:
+        flow[edge] += amount
+    for edge in cycle[1]:
+        flow[edge] -= amount
+
+
+def stir(flow: list[float], capacity: list[float], cycles: list[Cycle], rng: np.random.Generator) -> None:
+    """Draw the amount on each cycle in turn, evenly over what fits."""
+    for (along, against), uniform in zip(cycles, rng.random(len(cycles)).tolist(), strict=True):
+        down = min([flow[edge] for edge in along] + [capacity[edge] - flow[edge] for edge in against])
+        up = min([flow[edge] for edge in against] + [capacity[edge] - flow[edge] for edge in along])
+        push(flow, (along, against), uniform * (up + down) - down)
 
 
 def reroute(

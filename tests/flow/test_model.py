@@ -1,5 +1,6 @@
 """The default sampler against the engine, on the one model that they share."""
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -23,6 +24,7 @@ HIDDEN = [
     ("c", "t", 9.0),
 ]
 ON_CUT = np.array([True, True, False, False, False, False])
+TWO_WAY = [(0, 1, 4.0), (1, 2, 1.0), (2, 1, 1.0), (1, 3, 2.0), (2, 3, 3.0), (0, 2, 1.0), (3, 4, 9.0)]
 
 
 def sample(routing="auto", **options):
@@ -82,16 +84,38 @@ def test_the_default_draws_follow_a_new_prior(monkeypatch):
     assert float(tree["posterior"]["capacity"][..., 0].mean()) == pytest.approx(10.3, abs=0.07)
 
 
-def test_the_approximations_decline_hidden_cycles():
-    fitted = quick(HIDDEN, "s", "t", design_error=0.25).fit({"c->t": noisy([4.0], 0.5, 6)[:, 0]})
+@pytest.fixture(scope="module")
+def circling():
+    fitted = quick(TWO_WAY, 0, 4, design_error=0.25).fit({"3->4": noisy([4.0], 0.5, 6)[:, 0]})
+    return fitted, fitted.sample_posterior(1000, n_chains=2)
+
+
+@pytest.mark.parametrize(("method", "bias"), [("nuts", 0.0), ("laplace", 0.25)])
+def test_the_engines_methods_follow_flow_that_may_circle_on_unmetered_edges(circling, method, bias):
+    fitted, expected = circling
+    tree = fitted.sample_posterior(n_chains=2, method=method)
+    assert tree.attrs["method"] == method
+    assert tree["sample_stats"]["redrawn"].mean() > 0.9
+    names = ["capacity", "flow", "max_flow"]
+    assert_agree(tree, expected, names, mean=bias, spread=bias, correlation=bias)
+    flow, capacity = (tree["posterior"][name].to_numpy() for name in ("flow", "capacity"))
+    assert ((flow >= 0) & (flow <= capacity)).all()
+    balance = [[(head == node) - (tail == node) for node in (1, 2, 3)] for tail, head, _ in TWO_WAY]
+    np.testing.assert_allclose(flow @ balance, 0, atol=1e-9)
+
+
+def test_at_a_finite_barrier_the_approximations_decline_such_flow(circling):
+    fitted = copy(circling[0])
+    fitted._settings = fitted._settings._replace(finite=True)
     with pytest.warns(UserWarning, match="cannot describe flow that may circle"):
-        assert not fitted.sample_posterior(n_chains=1, method="laplace")["sample_stats"]["redrawn"].any()
+        tree = fitted.sample_posterior(n_chains=1, method="laplace")
+    assert tree.attrs["method"] == tree["posterior"].attrs["method"] == "cuts"
+    assert not tree["sample_stats"]["redrawn"].any()
 
 
 @pytest.mark.parametrize(("method", "tolerance"), [("nuts", 0.2), ("laplace", 0.4), ("variational", 0.3)])
 def test_the_engines_methods_agree_with_the_chains(method, tolerance):
-    table = [(0, 1, 4.0), (1, 2, 1.0), (2, 1, 1.0), (1, 3, 2.0), (2, 3, 3.0), (0, 2, 1.0), (3, 4, 9.0)]
-    fitted = quick(table, 0, 4, design_error=0.2).fit(noisy([3, 1, 0, 2, 2, 1, 4], 0.5, 20))
+    fitted = quick(TWO_WAY, 0, 4, design_error=0.2).fit(noisy([3, 1, 0, 2, 2, 1, 4], 0.5, 20))
     expected, result = fitted.sample_posterior(n_chains=2), fitted.sample_posterior(n_chains=2, method=method)
     assert result.attrs["method"] == result["posterior"].attrs["method"] == method
     assert result["sample_stats"]["redrawn"].mean() > 0.95
