@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import solve_triangular
 
 from gbalign import engine
 from gbalign.procrustes.curvature import Curvature
@@ -39,7 +40,8 @@ def locate(position: Any, data: Data) -> tuple[engine.Point, Any]:
     residual = 2 * maps.in_frame(stretch)[0]
     factor = jnp.linalg.cholesky(jnp.eye(n_dims) + residual)
     targets, cross = design.targets(consensus), design.cross(consensus)
-    rotation = factor @ nearest_rotation(factor.mT @ cross)
+    polar = nearest_rotation(factor.mT @ cross)
+    rotation = factor @ polar
 
     scale = jnp.ones(len(cross))
     if "scale" in position:
@@ -48,8 +50,9 @@ def locate(position: Any, data: Data) -> tuple[engine.Point, Any]:
         standard = mean * jnp.sqrt(precision) + position["scale"]
         scale = jax.nn.softplus(standard) / jnp.sqrt(precision)
         log_jacobian += jnp.sum(jax.nn.log_sigmoid(standard) - jnp.log(precision) / 2)
-    parameters = {"consensus": consensus, "scale": scale, "noise_variance": noise}
-    multiplier = scale[:, None, None] * jnp.linalg.solve(rotation.mT, cross.mT).mT - design.scatter
+    parameters = {"consensus": consensus, "scale": scale, "noise_variance": noise, "rotation": rotation}
+    quotient = solve_triangular(factor, polar @ cross.mT, trans="T", lower=True).mT  # AR⁻¹
+    multiplier = scale[:, None, None] * quotient - design.scatter
     return engine.Point(parameters, multiplier, log_jacobian, residual), rotation
 
 

@@ -56,7 +56,7 @@ class Frame:
             scale[:, members] /= level[:, None]
             change = change * level[:, None, None]
             centres[:, members] = (centres[:, members] + errors[:, members] - origin[:, None]) @ change + home
-            own = problem.landmark_groups == group
+            own = problem.landmark_groups == group if len(self._members) > 1 else slice(None)
             points[:, own] = (points[:, own] - origin[:, None]) @ change + home
 
         placed = {
@@ -107,8 +107,9 @@ class Frame:
         if basis is None:
             return points
         normals = rng.standard_normal(points.shape)
-        normals -= basis @ (basis.T @ normals) + self._calibrate * normals.mean(axis=1, keepdims=True)
+        normals -= basis @ (basis.T @ normals)
+        if self._calibrate:
+            normals -= np.full((1, len(basis)), 1 / len(basis)) @ normals
         weight = draws.scale**2 @ self._problem.design.weights[:, 0]
-        return (
-            points + normals / np.sqrt(draws.prior_precision + weight / draws.noise_variance)[:, None, None]
-        )
+        normals /= np.sqrt(draws.prior_precision + weight / draws.noise_variance)[:, None, None]
+        return np.add(points, normals, out=points)

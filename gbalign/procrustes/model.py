@@ -38,7 +38,7 @@ def log_likelihood(parameters: Any, multiplier: Any, data: Data) -> Any:
     """The paper's g."""
     design, noise = data.design, parameters["noise_variance"]
     targets = parameters["scale"][:, None, None] * design.targets(parameters["consensus"])
-    errors = design.points @ primal(parameters, multiplier, data) - targets
+    errors = design.points @ _rotation(parameters, multiplier, data) - targets
     return (
         -(data.n_observations * jnp.log(noise) + jnp.sum(design.weights[..., None] * errors**2) / noise) / 2
     )
@@ -48,6 +48,11 @@ def primal(parameters: Any, multiplier: Any, data: Data) -> Any:
     """The R at which each batch's Lagrangian is least."""
     cross = parameters["scale"][:, None, None] * data.design.cross(parameters["consensus"])
     return jnp.linalg.solve(data.design.scatter + multiplier, cross)
+
+
+def _rotation(parameters: Any, multiplier: Any, data: Data) -> Any:
+    """That R. The model's coordinates find it before the multiplier and pass it on, which spares a solve."""
+    return parameters["rotation"] if "rotation" in parameters else primal(parameters, multiplier, data)
 
 
 def dual(parameters: Any, multiplier: Any, data: Data) -> Any:
@@ -75,7 +80,7 @@ def log_calibration(parameters: Any, multiplier: Any, data: Data, bridge_strengt
 
 def report(parameters: Any, multiplier: Any, data: Data) -> dict[str, Any]:
     """The fields of `laplace.Draws`."""
-    return {**parameters, "rotation": primal(parameters, multiplier, data), "prior_precision": 0.0}
+    return {**parameters, "rotation": _rotation(parameters, multiplier, data), "prior_precision": 0.0}
 
 
 def draw_laplace(request: engine.Request, *, maps: bool = True) -> engine.Draws:

@@ -153,14 +153,17 @@ def _placed(
 ) -> dict[str, np.ndarray]:
     """The draws in the fit's frame, with its values for whatever has no weight."""
     count = len(draws.noise_variance)
-    # The rotations are most of the memory, so they are overwritten where they can be.
+    masks = {name: present if name == "consensus" else batches for name in fitted if name != "noise_variance"}
+    # Indexing by a mask copies, so one that selects everything is left out.
+    rows = {name: mask for name, mask in masks.items() if not mask.all()}
     results = {
-        name: draws.rotation if name == "rotation" and batches.all() else _repeated(value, count)
+        name: _repeated(value, count) if name in rows else np.empty((count, *value.shape))
         for name, value in fitted.items()
     }
+    if "rotation" in results and "rotation" not in rows:
+        results["rotation"] = draws.rotation  # most of the memory, so overwritten
     for part in tqdm(blocks(count, draw_size), "Draws", disable=None, leave=False, delay=1):
         block = place(Draws(*(array[part] for array in draws)))
         for name, value in results.items():
-            rows: Any = {"consensus": present, "noise_variance": ...}.get(name, batches)
-            value[part, rows] = block[name]
+            value[part, rows.get(name, ...)] = block[name]
     return results

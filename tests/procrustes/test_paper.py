@@ -13,7 +13,7 @@ from benchmarks.procrustes.paper_problem import identified, printed_model, print
 from gbalign.procrustes import coordinates as procrustes_coordinates
 from gbalign.procrustes.curvature import curvature_at_mode
 from gbalign.procrustes.data import prepare
-from gbalign.procrustes.model import MODEL
+from gbalign.procrustes.model import MODEL, primal
 from gbalign.procrustes.sampling import standardise
 
 # Loose enough for the printed variables to mix, and for the kernel to shape the posterior.
@@ -85,11 +85,13 @@ def test_the_models_dual_is_the_papers_and_its_gradients_agree(points):
         point = jax.device_get(jax.jit(MODEL.coordinates)(position, data, STRENGTH))
         value, gradient = jax.device_get(jax.jit(jax.value_and_grad(MODEL.dual, 1))(*point[:2], data))
         closed_form = np.asarray(jax.jit(MODEL.residual)(*point[:2], data))
+        rotation = np.asarray(jax.jit(primal)(*point[:2], data))
         root_weights = np.sqrt(problem.design.weights)[..., None]
         x = root_weights * problem.design.points
         target = root_weights * point.parameters["scale"][:, None, None] * point.parameters["consensus"]
         printed = np.asarray(jax.jit(jax.vmap(dual))(point.latent, x, target)).sum()
     assert value == pytest.approx(printed)
+    np.testing.assert_allclose(point.parameters["rotation"], rotation, atol=1e-7)
     np.testing.assert_allclose(point.latent, point.latent.mT, atol=1e-7)
     np.testing.assert_allclose(gradient, closed_form, atol=1e-7)
     np.testing.assert_allclose(gradient, point.residual, atol=1e-7)
