@@ -12,10 +12,10 @@ from gbalign import datasets
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Test models are tiny, so optimising their code takes longer than running it. XLA aborts at a flag that it
-# does not know, and later releases lack the second. Set XLA_FLAGS="" to compile as users do.
+# does not know, and later releases lack the others. Set XLA_FLAGS="" to compile as users do.
 _XLA_FLAGS = ["--xla_backend_optimization_level=0"]
 if version("jaxlib").startswith("0.10."):
-    _XLA_FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+    _XLA_FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
 os.environ.setdefault("XLA_FLAGS", " ".join(_XLA_FLAGS))
 settings.register_profile("gbalign", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("gbalign")
