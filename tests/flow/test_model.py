@@ -86,7 +86,9 @@ def test_the_default_draws_follow_a_new_prior(monkeypatch):
 
 @pytest.fixture(scope="module")
 def circling():
-    fitted = quick(TWO_WAY, 0, 4, design_error=0.25).fit({"3->4": noisy([4.0], 0.5, 6)[:, 0]})
+    # The likeliest cut is at the source, and the cycles beyond it can only just carry the flow.
+    table = [(*edge[:2], value) for edge, value in zip(TWO_WAY, [2.5, 1, 1, 2, 2.5, 1.5, 9], strict=True)]
+    fitted = quick(table, 0, 4, design_error=0.25).fit({"3->4": noisy([4.0], 0.5, 6)[:, 0]})
     return fitted, fitted.sample_posterior(1000, n_chains=2)
 
 
