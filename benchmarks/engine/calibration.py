@@ -1,6 +1,6 @@
 """Simulation-based calibration of the engine, and its speed beside NumPyro differentiating through a solver.
 
-    python -m benchmarks.engine.calibration [speed | ranks] [--runs 100] [--models springs]
+    python -m benchmarks.engine.calibration [speed | ranks] [--sets 3] [--runs 100] [--models springs]
 
 Speed needs Optimistix. Times are processor seconds for 4 chains of 500 draws, warm-up included.
 """
@@ -8,6 +8,7 @@ Speed needs Optimistix. Times are processor seconds for 4 chains of 500 draws, w
 import argparse
 import os
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -24,7 +25,6 @@ from benchmarks.engine.problems import PROBLEMS, Problem
 from benchmarks.harness import print_table
 from gbalign import engine
 
-N_TIMED = 3  # data sets, after one that compiles
 TARGET_ACCEPTS = (0.8, 0.9, 0.95, 0.99)  # from NumPyro's default, each tried if the last run diverged
 
 
@@ -135,9 +135,9 @@ def timed_run(sample: Callable[..., Any], y: np.ndarray, rates: Sequence[float])
     return tree, seconds, rate
 
 
-def speed(name: str) -> Iterator[dict[str, Any]]:
+def speed(name: str, n_sets: int) -> Iterator[dict[str, Any]]:
     problem, rng = PROBLEMS[name], np.random.default_rng(1)
-    data = [problem.simulate(rng.normal(size=3), rng) for _ in range(1 + N_TIMED)]
+    data = [problem.simulate(rng.normal(size=3), rng) for _ in range(1 + n_sets)]  # the first compiles
     ours = partial(engine.sample, problem.model, start=problem.start, bridge_strength="auto", check=False)
     samplers = {"NumPyro": (peer(name), TARGET_ACCEPTS), "default": (ours, TARGET_ACCEPTS[1:])}
     for label, (sample, accepts) in samplers.items():
@@ -151,7 +151,7 @@ def speed(name: str) -> Iterator[dict[str, Any]]:
         gaps = np.abs((draws - peer_draws).mean(axis=(1, 2))) / peer_draws.std(axis=(1, 2))
         yield {
             "model": name,
-            "sampler": f"{label} ({trees[0].attrs['method']})",
+            "sampler": f"{label} {dict(Counter(tree.attrs['method'] for tree in trees))}",
             "target_accept": used,
             "R-hat": max(row.r_hat for row in table),
             "divergences": sum(tree.attrs["n_divergences"] for tree in trees),
@@ -167,13 +167,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", choices=["speed", "ranks"])
     parser.add_argument("--runs", type=int, default=100)
+    parser.add_argument("--sets", type=int, default=3)
     parser.add_argument("--models", nargs="+", choices=list(PROBLEMS), default=list(PROBLEMS))
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
     if arguments.part != "ranks":
         for name in arguments.models:
-            print_table(speed(name))
+            print_table(speed(name, arguments.sets))
     if arguments.part != "speed":
         for name in arguments.models:
             print_table([calibration(name, arguments.runs)])
