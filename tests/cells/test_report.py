@@ -109,3 +109,16 @@ def test_a_population_of_one_batch_is_listed(tmp_path):
     cells.obsm["X_pca"][own], types[own] = np.random.default_rng(0).normal(60, 1, (30, 2)), "tumour"
     _, page = report(tmp_path / "r.html", cells.obsm["X_pca"], batch, types)
     assert page.rows("lone")["tumour *"] == ["batch 1", "30", "30"]
+
+
+def test_cells_are_drawn_by_their_condition_if_they_have_one(awkward, tmp_path):
+    assert "by-condition" not in awkward[-1].text
+    cells, treated = datasets.simulated_cells(240, n_types=3, n_dims=2), np.arange(240) % 3 == 0
+    condition = np.where(treated, "treated", "control")
+    model = GradientBridgedProcrustes().fit(
+        cells.obsm["X_pca"], batch=cells.obs["batch"], condition=condition
+    )
+    model.report(path := tmp_path / "r.html")
+    text = path.read_text("utf-8")
+    code = re.search(r'<i class="(condition\d)"></i>treated', text)[1]
+    assert "".join(re.findall(rf'<path class="{code}" d="(.*?)"', text)).count("h0") == 2 * treated.sum()

@@ -25,12 +25,14 @@ class Findings(NamedTuple):
     labelled: bool
     uncertainty: np.ndarray
     match_probability: np.ndarray
+    condition: pd.Categorical | None
 
     @classmethod
     def of(cls, model: Any, embedding: Any, batches: Factor, labels: Factor | None) -> "Findings":
         after = model.transform()
         after = after.to_numpy() if isinstance(after, pd.DataFrame) else after
         types = labels if labels is not None and labels.names else None
+        condition = model._training[1].condition
         return cls(
             embedding,
             after,
@@ -39,6 +41,7 @@ class Findings(NamedTuple):
             types is not None,
             np.asarray(model.uncertainty()),
             np.asarray(model.match_probability()),
+            None if condition is None else _categorical(condition),
         )
 
     def at(self, rows: np.ndarray) -> "Findings":
@@ -51,6 +54,7 @@ class Findings(NamedTuple):
             self.labelled,
             self.uncertainty[rows],
             self.match_probability[rows],
+            None if self.condition is None else self.condition[rows],
         )
 
     def scored(self) -> "Findings":

@@ -76,7 +76,9 @@ def _pictures(shown: Findings) -> dict[str, Any]:
 
     before, after = pictures.flatten(shown.before), pictures.flatten(shown.after)
     colourings = {}
-    for kind, values in (("batch", shown.batch), ("population", shown.population)):
+    for kind in ("batch", "population", "condition"):
+        if (values := getattr(shown, kind)) is None:
+            continue
         colours = dict(zip(values.categories, palette(len(values.categories)), strict=True))
         if findings.NO_LABEL in colours:
             colours[findings.NO_LABEL] = MISSING_COLOUR
