@@ -1,6 +1,6 @@
-"""Usual inputs get no false warning and are projected rightly, and the variable genes beside scanpy's.
+"""Usual inputs get no false warning and are projected rightly, and two steps beside their libraries'.
 
-python -m benchmarks.cells.inputs [sets] [recipes] [genes]
+python -m benchmarks.cells.inputs [sets] [recipes] [genes] [kmeans]
 """
 
 import sys
@@ -13,8 +13,11 @@ import anndata
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.spatial.distance import cdist
+from sklearn.cluster import KMeans
 
 from benchmarks.harness import data_folder, print_table
+from gbalign.cells import clusters
 from gbalign.cells.inputs.checks import as_batches
 from gbalign.cells.inputs.embedder import Choices, Embedder
 from gbalign.cells.inputs.variable import variable_genes
@@ -153,7 +156,28 @@ def genes() -> None:
     print_table(rows)
 
 
+def kmeans(repeats: int = 30) -> None:
+    """A k-means++ start and four steps, on as many real cells as a fit clusters at a time."""
+    pca = anndata.read_h5ad(data_folder() / "cells" / "ifnb_2800.h5ad", backed="r").obsm["X_pca"]
+    rng, rows = np.random.default_rng(0), []
+    methods = {
+        "gbalign": lambda cells, k: clusters.cluster(cells, clusters.spread_out(cells, k, rng)).centres,
+        "scikit-learn": lambda cells, k: KMeans(k, max_iter=4, random_state=0).fit(cells).cluster_centers_,
+    }
+    for n_cells, count in ((200, 20), (600, 50), (2000, 100)):
+        cells, row = rng.permutation(pca)[:n_cells].astype(np.float32), {"cells": n_cells, "clusters": count}
+        for name, method in methods.items():
+            method(cells, count)  # the first call loads libraries
+            start = time.process_time()
+            found = [method(cells, count) for _ in range(repeats)]
+            row[f"ms, {name}"] = 1000 * (time.process_time() - start) / repeats
+            errors = [cdist(cells, centres, "sqeuclidean").min(axis=1).mean() for centres in found]
+            row[f"squared error, {name}"] = float(np.mean(errors))
+        rows.append(row)
+    print_table(rows)
+
+
 if __name__ == "__main__":
-    for part in (genes, sets, recipes):
+    for part in (genes, kmeans, sets, recipes):
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             part()
