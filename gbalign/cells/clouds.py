@@ -20,6 +20,14 @@ class Cloud(NamedTuple):
     centres: np.ndarray  # (n_prototypes, n_dims)
     counts: np.ndarray  # (n_prototypes,)
     radius2: float  # a cell's typical squared distance from its prototype
+    rarity: (
+        np.ndarray
+    )  # (n_prototypes,) weights under which a common population counts no more than a rare one
+
+    @classmethod
+    def of(cls, centres: np.ndarray, counts: np.ndarray, radius2: float) -> "Cloud":
+        near = np.exp(-squared_distances(centres, centres) / (2 * radius2))
+        return cls(centres, counts, radius2, np.sqrt(counts).mean() / (near @ np.sqrt(counts)))
 
     @property
     def mean(self) -> np.ndarray:
@@ -36,7 +44,7 @@ class Cloud(NamedTuple):
         return self.extent - self.radius2 * (1 + 2 * len(self.counts) / self.counts.sum())
 
     def moved(self, shift: np.ndarray) -> "Cloud":
-        return Cloud(self.centres + shift, self.counts, self.radius2)
+        return self._replace(centres=self.centres + shift)
 
     def lacks_counterpart(self, other: "Cloud", reach2: float) -> np.ndarray:
         """Whether each prototype is further from the other's than `reach2` and sampling error explain."""
@@ -80,7 +88,10 @@ def overlap(own: Cloud, other: Cloud, *reaches2: float) -> float:
     distances = squared_distances(own.centres, other.centres)
     scores = [
         float(np.mean(weights @ np.exp(np.divide.outer(-distances.min(axis=axis), reaches2))) / weights.sum())
-        for axis, weights in ((1, np.sqrt(own.counts)), (0, np.sqrt(other.counts)))
+        for axis, weights in (
+            (1, np.sqrt(own.counts) * own.rarity),
+            (0, np.sqrt(other.counts) * other.rarity),
+        )
     ]
     # One sample may hold only a part of what the other holds.
     return 0.75 * max(scores) + 0.25 * min(scores)
@@ -118,7 +129,7 @@ def is_credible(own: Cloud, shift: np.ndarray, other: Cloud, radius2: float, usu
     # samples have others left over, which makes the pairing arbitrary.
     sides = ((1, own.counts), (0, other.counts))
     met = max(np.average(distances.min(axis=axis) < radius2, weights=counts) for axis, counts in sides)
-    allowed = np.log(constants.REACH * (1 + 1.5 * met * np.exp(-2 * structure))) + agreement**2 * min(
+    allowed = np.log(constants.REACH * (1 + 1.5 * met * np.exp(-2 * structure))) + agreement**1.5 * min(
         structure, 1
     )
     mirrored = own._replace(centres=own.centres - 2 * mine)

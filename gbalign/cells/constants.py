@@ -22,8 +22,8 @@ ISOTROPY = 0.3
 DOUBT = 2.0
 # How far apart, in their own radii, two populations with nothing else to show for it are taken to be one.
 REACH = 0.6
-# The prototypes that stand for a batch while a starting point is sought.
-PROTOTYPES = 50
+# Prototypes for each root cell, which stand for a batch while a starting point is sought.
+PROTOTYPES = 2.2
 # The times that clusters are drawn afresh, and the updates of the effects on each set.
-ROUNDS = 3
+ROUNDS = 4
 UPDATES = 3

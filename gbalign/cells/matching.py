@@ -13,9 +13,12 @@ from gbalign.cells import constants
 from gbalign.cells.clouds import Cloud, is_credible, mutual_pairs, overlap
 from gbalign.cells.clusters import cluster, nearest, spread_out, squared_norms
 
-_CELLS_PER_PROTOTYPE = (6, 20)
+_MOST_CELLS, _CELLS_PER_PROTOTYPE = 1500, 6
 _FOUNDERS = 3  # samples after which the cloud takes only what is new to it, and their order no longer matters
 _CLEAR_GAIN = 0.05  # in overlap, without which a sample stays where it is
+_TRAVEL_COST = (
+    0.15  # in overlap, for each unit of log(1 + squared length): of two like moves, take the shorter
+)
 _PLACED, _STRAYS = 0.3, 0.1  # a gap in squared cell radii, and the share of cells that may exceed it
 _SHORT = 0.2  # a squared move, in squared cell radii, that the model can find unaided
 _CHANCE_STEP = 0.1  # squared, in squared cell radii
@@ -64,7 +67,7 @@ def join(samples: list[np.ndarray], rng: np.random.Generator, *, onto_first: boo
                 start.shifts[b], start.group[b], size = shift, start.group[first], size + 1
                 waiting.remove(b)
                 new = own.lacks_counterpart(joined, radius2) | (size <= _FOUNDERS)
-                joined = Cloud(
+                joined = Cloud.of(
                     np.vstack([joined.centres, own.centres[new]]),
                     np.r_[joined.counts, own.counts[new]],
                     joined.radius2 + (own.radius2 - joined.radius2) / size,
@@ -73,13 +76,12 @@ def join(samples: list[np.ndarray], rng: np.random.Generator, *, onto_first: boo
 
 
 def _prototypes(cells: np.ndarray, rng: np.random.Generator) -> Cloud:
-    fewest, most = _CELLS_PER_PROTOTYPE
-    some = cells[rng.permutation(len(cells))[: most * constants.PROTOTYPES]]
-    count = int(np.clip(len(some) // fewest, 1, constants.PROTOTYPES))
+    some = cells[rng.permutation(len(cells))[:_MOST_CELLS]]
+    count = max(int(min(len(some) / _CELLS_PER_PROTOTYPE, constants.PROTOTYPES * np.sqrt(len(some)))), 1)
     # Random seeds cover the large populations, and far-flung seeds find the rare ones.
     seeds = np.vstack([some[: count - count // 2], spread_out(some[count:], count // 2, rng)])
     found = cluster(some, seeds)
-    return Cloud(found.centres, found.counts.astype(cells.dtype), found.radius2)
+    return Cloud.of(found.centres, found.counts.astype(cells.dtype), found.radius2)
 
 
 def _shift(
@@ -91,13 +93,13 @@ def _shift(
 
     def settled(shift: np.ndarray) -> np.ndarray:
         for reach2 in (wide2, (wide2 * radius2) ** 0.5, radius2):
-            pairs = mutual_pairs(own.moved(shift), other, reach2)
+            pairs = mutual_pairs(own.moved(shift), other, reach2) * own.rarity[:, None]
             shift = (pairs.sum(axis=0) @ other.centres - pairs.sum(axis=1) @ own.centres) / pairs.sum()
         return shift
 
     def merit(shift: np.ndarray) -> float:
-        travel = min(np.log1p(shift @ shift / wide2), 3)
-        return overlap(own.moved(shift), other, radius2, wide2) - travel / 10
+        travel = min(np.log1p(shift @ shift / wide2), 2)
+        return overlap(own.moved(shift), other, radius2, wide2) - _TRAVEL_COST * travel
 
     stay, join = np.zeros_like(own.mean), other.mean - own.mean
     as_it_is = merit(stay)

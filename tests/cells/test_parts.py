@@ -45,8 +45,8 @@ def test_a_far_cell_is_shared_between_clusters_and_a_near_one_is_not():
 
 def test_a_population_without_a_counterpart_has_no_mutual_neighbours(rng):
     shared = rng.normal(size=(20, 5))
-    own = Cloud(np.vstack([shared + 0.1, 30 + rng.normal(size=(6, 5))]), np.full(26, 10.0), 1.0)
-    pairs = mutual_pairs(own, Cloud(shared, np.full(20, 10.0), 1.0), 1.0)
+    own = Cloud.of(np.vstack([shared + 0.1, 30 + rng.normal(size=(6, 5))]), np.full(26, 10.0), 1.0)
+    pairs = mutual_pairs(own, Cloud.of(shared, np.full(20, 10.0), 1.0), 1.0)
     np.testing.assert_array_equal(pairs[:20].argmax(axis=1), np.arange(20))
     assert not pairs[20:].any()
 
