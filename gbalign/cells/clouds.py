@@ -27,7 +27,7 @@ class Cloud(NamedTuple):
     @classmethod
     def of(cls, centres: np.ndarray, counts: np.ndarray, radius2: float) -> "Cloud":
         near = np.exp(-squared_distances(centres, centres) / (2 * radius2))
-        return cls(centres, counts, radius2, np.sqrt(counts).mean() / (near @ np.sqrt(counts)))
+        return cls(centres, counts, radius2, 1 / (near @ np.sqrt(counts) / np.sqrt(counts).mean() + 1))
 
     @property
     def mean(self) -> np.ndarray:
@@ -86,13 +86,11 @@ def _closeness(distances: np.ndarray) -> np.ndarray:
 def overlap(own: Cloud, other: Cloud, *reaches2: float) -> float:
     """From 0 to 1: how close each cloud's prototypes lie to the other's, on average over the reaches."""
     distances = squared_distances(own.centres, other.centres)
-    scores = [
-        float(np.mean(weights @ np.exp(np.divide.outer(-distances.min(axis=axis), reaches2))) / weights.sum())
-        for axis, weights in (
-            (1, np.sqrt(own.counts) * own.rarity),
-            (0, np.sqrt(other.counts) * other.rarity),
-        )
-    ]
+    scores = []
+    for cloud, gaps in ((own, distances.min(axis=1)), (other, distances.min(axis=0))):
+        weights = np.sqrt(cloud.counts) * cloud.rarity
+        closeness = sum(weights @ np.exp(gaps / -reach2) for reach2 in reaches2)
+        scores.append(float(closeness / (len(reaches2) * weights.sum())))
     # One sample may hold only a part of what the other holds.
     return 0.75 * max(scores) + 0.25 * min(scores)
 

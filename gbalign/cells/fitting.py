@@ -16,6 +16,8 @@ from gbalign.cells.spread import gains
 from gbalign.cells.start import Samples, rough_alignment
 from gbalign.cells.variances import first_variances, leftover_variance, updated_variances
 
+_CONVERGED = 3  # the movement in a round below which another is not worth its time
+_LONG = 0.05  # the mean squared shift, in cluster variances, beyond which the start moved the samples far
 _SOLVER_STEPS = 4  # in each update, which starts from the last
 
 
@@ -40,11 +42,14 @@ class Mode(NamedTuple):
 def fit(samples: Samples, rng: np.random.Generator, strength: float = 1.0) -> Mode:
     """The mode. Above 1, `strength` takes the landmarks to be that much more exact than they are."""
     search = _Search(samples, rng)
-    for _ in range(constants.ROUNDS):
+    for done in range(1, constants.ROUNDS + 1):
+        before = list(search.aligned)
         search.draw_clusters()
         for _ in range(constants.UPDATES):
             search.solve(max(strength, 1) ** 2)
             search.measure()
+        if done > 1 and search.movement(before) < _CONVERGED:
+            break
     return search.finish()
 
 
@@ -64,7 +69,7 @@ class _Search:
         self.aligned = moved
         self.natural = [shift[:, None, None].astype(dtype)]
         self.natural += [np.zeros((len(shift), 1, size, size), dtype) for size in (shift.shape[1], 1)]
-        self.directions = _directions(shift)
+        self.directions, self.similarities = _directions(shift), self._similarities()
         self.is_first = True
 
     def draw_clusters(self) -> None:
@@ -77,8 +82,13 @@ class _Search:
         )
         self.centres, counts, _, _, variance, covariance = self.mixture
         if self.is_first:
-            self.variances = first_variances(self.design, self.natural[0][:, 0, 0], variance)
+            shifts = self.natural[0][:, 0, 0]
+            self.variances = first_variances(self.design, shifts, variance)
+            # After long moves, a sample may be scarce in a cluster only because it has not yet arrived.
+            travel2 = np.average(np.mean(shifts[: self.n] ** 2, axis=1), weights=sizes) / variance
+            self.sliding = float(1 / (1 + (travel2 / _LONG) ** 2))
         else:
+            self.sliding = 1.0
             weights = np.sqrt(self.centroids.counts[: self.n, :, None])
             local = _directions(weights * self.natural[3][: self.n, 0])
             self.directions = (_directions(self.natural[0][: self.n]) + local) / 2
@@ -96,7 +106,7 @@ class _Search:
 
         self.centroids: Centroids = Centroids(self.centres, self.n, len(self.effects[0]) - self.n)
         together = 1e-9 * np.eye(len(counts), dtype=self.centres.dtype)
-        for b, own in enumerate(self._similarities()):
+        for b, own in enumerate(self.similarities):
             memberships, weights = self._assign(b, self.aligned[b], self.centres)
             together += memberships.T @ memberships
             covariates = self.samples.covariates[b]
@@ -109,7 +119,7 @@ class _Search:
         trusted = counts.copy()
         trusted[:n] *= np.where(self.mixture.labels < 0, presence(counts[:n], self.mixture), 1)
         slides = np.zeros_like(self.misfit)
-        slides[:n] = self.noise.slides(counts[:n])
+        slides[:n] = self.sliding * self.noise.slides(counts[:n])
         precision = self.noise.precision(trusted + 1e-6, slides) * exactness
         self.problem = Problem(design, self.geometry, self.parts, self.noise.axes, precision, self.variances)
         posterior = Posterior(self.problem)
@@ -124,11 +134,12 @@ class _Search:
         )
         self.mixture = self.mixture._replace(centres=consensus, counts=totals)
         self.effects, self.natural = effects, self.problem.natural(effects)
+        self.similarities = self._similarities()
 
     def measure(self) -> None:
         """Align the cells by the present effects, and find what is left at the landmarks."""
         self.centroids = Centroids(self.centres, self.n, len(self.effects[0]) - self.n)
-        for b, (own, local) in enumerate(zip(self._similarities(), self._local_maps(), strict=True)):
+        for b, (own, local) in enumerate(zip(self.similarities, self._local_maps(), strict=True)):
             covariates = self.samples.covariates[b]
             placed = own.place(self.cells[b], covariates)
             memberships, weights = self._assign(b, placed, local.centres)
@@ -136,6 +147,11 @@ class _Search:
             memberships *= weights
             self.centroids.add(b, self.aligned[b], memberships, covariates)
         self.misfit = self.centroids.misfit(self.centres) / (1 - constants.HIDDEN)
+
+    def movement(self, before: list[np.ndarray]) -> float:
+        """How far the cells have moved since then, in squared standard errors of a sample's mean."""
+        moved2 = sum(squared_norms(new - old).sum() for new, old in zip(self.aligned, before, strict=True))
+        return float(moved2 / (self.n * self.centres.shape[1] * self.mixture.variance))
 
     def finish(self) -> Mode:
         """Even out the samples' spreads, and freeze their maps."""
@@ -147,7 +163,7 @@ class _Search:
         found = gains(radii2, members, fixed / fixed.sum() if fixed.any() else None)
         maps = [
             own._replace(local=local._replace(gain=float(gain)))
-            for own, local, gain in zip(self._similarities(), self._local_maps(), found, strict=True)
+            for own, local, gain in zip(self.similarities, self._local_maps(), found, strict=True)
         ]
         counts, misfit = self.centroids.counts[: self.n], self.centroids.misfit(consensus)
         # The search took the memberships as known, as EM does. The posterior's spread must not.

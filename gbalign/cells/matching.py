@@ -21,7 +21,7 @@ _TRAVEL_COST = (
 )
 _PLACED, _STRAYS = 0.3, 0.1  # a gap in squared cell radii, and the share of cells that may exceed it
 _SHORT = 0.2  # a squared move, in squared cell radii, that the model can find unaided
-_CHANCE_STEP = 0.1  # squared, in squared cell radii
+_CHANCE_STEP = 0.03  # squared, in squared cell radii
 _OVERLAPPING = 0.45  # the overlap at which two samples have a population in common as they lie
 _WARP_STEPS, _WARP_LENGTH = 6, 3.0  # the length is squared, in squared cell radii
 
@@ -102,15 +102,17 @@ def _shift(
         return overlap(own.moved(shift), other, radius2, wide2) - _TRAVEL_COST * travel
 
     stay, join = np.zeros_like(own.mean), other.mean - own.mean
-    as_it_is = merit(stay)
-    best = settled(stay if as_it_is > merit(join) else join)
-    if not _is_placed(own.moved(best), other, radius2) and (thorough or merit(best) < _OVERLAPPING):
+    as_it_is, short2 = merit(stay), radius2 * (_SHORT + 2 / own.counts.sum())
+    likelier, second = (stay, join) if as_it_is > merit(join) else (join, stay)
+    best = settled(likelier)
+    is_doubtful = thorough or (best @ best >= short2 and merit(best) < _OVERLAPPING)
+    if is_doubtful and not _is_placed(own.moved(best), other, radius2):
         # Where make-ups differ, joining the means is wrong: so also try laying one population on another.
         ends, origins = (spread_out(c.centres, n, rng, c.counts) for c, n in ((other, 6), (own, 3)))
         votes = (ends[:, None] - origins).reshape(-1, len(join))
         vote = max(votes, key=lambda shift: overlap(own.moved(shift), other, wide2))
-        best = max(best, settled(join if as_it_is > merit(join) else stay), settled(vote), key=merit)
-    if best @ best < radius2 * (_SHORT + 2 / own.counts.sum()):
+        best = max(best, settled(second), settled(vote), key=merit)
+    if best @ best < short2:
         return stay
     is_better = merit(best) > as_it_is + _CLEAR_GAIN or as_it_is < _OVERLAPPING
     if is_better and is_credible(own, best, other, radius2, usual2):

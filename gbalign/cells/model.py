@@ -22,7 +22,6 @@ from gbalign.cells.design import Design, mix
 
 Effects = list[np.ndarray]  # shift, turn, log scale and local
 
-_ROUGHNESS = 0.03
 _NEGLIGIBLE = 0.01  # of the local effects' variance: the modes that hold it are dropped
 _TIE_BREAK = 0.05
 _CENTRING = 0.95  # the share of the local effects' mean that is left to the shift: all would be singular
@@ -95,10 +94,7 @@ class Geometry(NamedTuple):
         principal = principal_axes(total)[1]
 
         gaps = squared_distances(centres, centres) * (1 - np.eye(n_clusters)) / np.trace(self.within)
-        # Populations move as wholes, with a little roughness of every scale.
-        kernel = np.exp(-gaps / (2 * constants.LENGTH)) + _ROUGHNESS * np.exp(
-            -np.sqrt(gaps / constants.LENGTH)
-        )
+        kernel = np.exp(-gaps / (2 * constants.LENGTH))
         centring, root = np.eye(n_clusters) - _CENTRING * share, np.sqrt(share + 0.1 / n_clusters)
         # Modes that are orthogonal over the cells keep the system near its diagonal.
         values, modes = principal_axes(centring @ kernel @ centring.T * np.outer(root, root))
