@@ -17,7 +17,7 @@ from gbalign._checks import check_draws_fit, check_sampling
 from gbalign.cells.clusters import by_cluster
 from gbalign.cells.model import Effects, Posterior
 from gbalign.cells.reference import Reference
-from gbalign.cells.uncertainty import draw_errors
+from gbalign.cells.uncertainty import SOLVER_STEPS, draw_errors
 
 _DIMS = {
     "rotation": ["batch", "input_dim", "dim"],
@@ -87,8 +87,14 @@ def _predicted(xp: Any, parameters: Any, multiplier: Any, data: Data) -> tuple[A
 
 
 def log_prior(parameters: Any, data: Data) -> Any:
-    """The levels are standard normal, and the consensus is flat."""
-    return -sum(jnp.sum(value**2) for name, value in parameters.items() if name != "consensus") / 2
+    """The levels are standard normal, and the consensus is flat in the samples' mean scale.
+
+    Flat in a fixed scale, it would have more room when the samples shrink, and so would shrink them.
+    """
+    precision = data.precision[: len(data.landmarks)]
+    log_scale = data.loadings[2, : len(precision)] @ parameters["scale"][:, 0]
+    volume = jnp.sum(precision / precision.sum(axis=0), axis=(1, 2)) @ log_scale
+    return volume - sum(jnp.sum(value**2) for name, value in parameters.items() if name != "consensus") / 2
 
 
 def log_likelihood(parameters: Any, multiplier: Any, data: Data) -> Any:
@@ -181,6 +187,13 @@ def _parameters(posterior: Posterior, levels: Effects, consensus: np.ndarray) ->
     return parameters
 
 
+def _point(posterior: Posterior, effects: Effects, consensus: np.ndarray) -> dict[str, np.ndarray]:
+    """One value of the rows' effects as the model's parameters."""
+    levels = [prior.levels(effect) for prior, effect in zip(posterior.priors, effects, strict=True)]
+    parameters = _parameters(posterior, levels, consensus[None])
+    return {name: value[0].astype(float) for name, value in parameters.items()} | {"noise": np.zeros(())}
+
+
 def declare(reference: Reference) -> tuple[Data, tuple[dict[str, np.ndarray], np.ndarray]]:
     """The model's data, and its mode."""
     problem, atlas, solution = reference.alignment.problem, reference.atlas, reference.solution
@@ -190,12 +203,8 @@ def declare(reference: Reference) -> tuple[Data, tuple[dict[str, np.ndarray], np
     posterior, design, principal = Posterior(problem), problem.design, reference.samples.principal
     n, n_dims = design.n_samples, atlas.centres.shape[1]
     effects = problem.whitened(solution.effects)
-    levels = [prior.levels(effect) for prior, effect in zip(posterior.priors, effects, strict=True)]
-    mode = {
-        name: value[0].astype(float)
-        for name, value in _parameters(posterior, levels, atlas.centres[None]).items()
-    }
-    mode["noise"], multiplier = np.zeros(()), np.zeros((n, n_dims * (n_dims + 1) // 2))
+    fitted = _point(posterior, effects, atlas.centres)
+    multiplier = np.zeros((n, n_dims * (n_dims + 1) // 2))
     members = design.anchored(design.scatter(np.eye(len(design.term))))
     data = Data(
         landmarks=np.empty((n, 0)),
@@ -219,12 +228,16 @@ def declare(reference: Reference) -> tuple[Data, tuple[dict[str, np.ndarray], np
     # The misfit was measured on aligned cells, so it is carried back through the fitted maps.
     misfit = by_cluster(by_cluster(solution.misfit, problem.axes) * solution.leverage, problem.axes.mT)
     misfit[:n] -= posterior.consensus(misfit[:, None])
-    _, turn, scale, _ = _effects(np, mode, data)
+    _, turn, scale, _ = _effects(np, fitted, data)
     forward = _rotation(np, turn[:n], multiplier)[0] * np.exp(-scale[:n])
-    landmarks, slopes = _predicted(np, mode, multiplier, data)
+    landmarks, slopes = _predicted(np, fitted, multiplier, data)
     data = data._replace(
         landmarks=landmarks + misfit[:n] @ np.linalg.inv(forward), slopes=slopes + misfit[n:]
     )
+    # The fit stops when the cells hardly move. One Newton step takes it the rest of the way.
+    found = [design.anchored(rows) for rows in posterior.solve(misfit[:, None], effects, SOLVER_STEPS)[0]]
+    left = misfit[:, None] - problem.field(found) + problem.field(effects)
+    mode = _point(posterior, found, atlas.centres + posterior.consensus(left)[0])
     return data._replace(forward=forward), (mode, multiplier)
 
 

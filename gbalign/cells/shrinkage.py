@@ -24,8 +24,10 @@ def expansion(cells: np.ndarray, atlas: Mixture, rng: np.random.Generator) -> Ba
     if n_cells < _CELLS_PER_CLUSTER:
         return BatchMap.identity(n_dims)
     share = atlas.counts / atlas.counts.sum()
-    # Clusters as fine as the atlas's: as many as these cells would fill there.
-    filled = len(np.unique(nearest(cells - cells.mean(axis=0), atlas.centres - share @ atlas.centres)))
+    # Clusters as fine as the atlas's: as many as these cells would fill there. Centring undoes a shift,
+    # but takes a lone population to where many clusters meet.
+    centred = cells - cells.mean(axis=0) + share @ atlas.centres
+    filled = min(len(np.unique(nearest(rows, atlas.centres))) for rows in (cells, centred))
     own = cluster(cells, spread_out(cells, min(n_cells // _CELLS_PER_CLUSTER, filled), rng))
     own_within = np.sum((cells - own.centres[own.members]) ** 2, axis=0) / (n_cells - len(own.counts))
     within = np.einsum("k,kii->i", share, atlas.covariance)

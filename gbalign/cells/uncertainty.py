@@ -21,7 +21,7 @@ from gbalign.cells.model import Effects, Posterior, Problem
 from gbalign.cells.reference import Alignment
 from gbalign.metrics import cluster_nmi
 
-_SOLVER_STEPS = 8
+SOLVER_STEPS = 8
 _MISSED = 0.1  # the chance that a population which seems to be alone was only not matched
 _MOST_VALUES = 200_000  # of the landmarks of all the draws that are solved together
 _NMI_DRAWS, _NMI_CELLS = 20, 1000
@@ -39,7 +39,7 @@ def draw_errors(
         with one_thread():
             levels, noise = posterior.simulate(posterior.normals(min(block, n_draws - done), rng))
             truth = [problem.design.scatter(effect) for effect in levels]
-            found, _ = posterior.solve(noise, truth, _SOLVER_STEPS)
+            found, _ = posterior.solve(noise, truth, SOLVER_STEPS)
         yield (
             [
                 true - prior.levels(rows)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -96,6 +97,19 @@ def test_the_default_draws_agree_with_nuts_where_noise_around_the_mode_does_not(
     assert default.attrs["method"] == "laplace"
     assert_agree(moving(default), nuts, mean=0.15, spread=0.1, correlation=0.05)
     assert "correlation" in disagreements(noise_around_the_mode(nuts), columns(nuts), correlation=0.05)
+
+
+def test_the_declared_density_is_level_at_its_mode():
+    adata = datasets.simulated_cells(160, n_batches=2, n_types=4, n_dims=2, angle=10, local_effect=0.3)
+    data, (mode, multiplier) = bridge.declare(GradientBridgedProcrustes().fit(adata)._reference)
+
+    def density(shift):
+        parameters = mode | {"shift": shift}
+        return bridge.log_prior(parameters, data) + bridge.log_likelihood(parameters, multiplier, data)
+
+    with jax.enable_x64():
+        slope, curvature = (np.ravel(d(density)(mode["shift"])) for d in (jax.grad, jax.hessian))
+    assert np.abs(slope).max() < 0.01 * np.sqrt(np.abs(curvature).max())
 
 
 def test_the_default_draws_follow_the_model_s_prior(small, monkeypatch):
