@@ -105,11 +105,16 @@ def _table(file: TextFile, separator: str, first: int, known: bool, *, ragged: b
                 f"The row has {len(cells)} cells, but line {top.line} has {len(top.cells)}. "
                 f"Put quotes around any name or number that holds the separator {separator!r}.",
             )
-    if len(rows) > 1 and _TOTAL.fullmatch(last := next(filter(None, rows[-1].cells))):
+    if len(rows) > 1 and is_total(last := next(filter(None, rows[-1].cells))):
         file.doubt(
             rows[-1].line, f"The row {shown(last)} is read as data. Remove it if it sums up the others."
         )
     return Table(file, separator, top if has_header else None, rows)
+
+
+def is_total(cell: str) -> bool:
+    """Whether `cell` names a row that sums up the others."""
+    return bool(_TOTAL.fullmatch(cell))
 
 
 def column_key(name: str) -> str:

@@ -3,6 +3,8 @@
 import gzip
 import html
 import io
+import subprocess
+import sys
 from pathlib import Path
 
 import anndata
@@ -124,6 +126,36 @@ def test_each_layout_of_a_run_is_read(samples, start, features, end):
     assert_array_equal(adata.X.toarray(), sample.X.toarray())
     assert list(adata.var_names[:3]) == ["NA", "TBCE", "TBCE-1"]
     assert sample_names(find_inputs([Path("s1")])) == ["GSM1" if "GSM" in start else "s1"]
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda text: text.replace("\t", ",").encode("utf-8-sig"),
+        lambda text: (text.replace("\t", ";") + ";;\n").encode(),
+        lambda text: text.replace("\t", " \t ").replace("\n", " \r\n").encode(),
+        lambda text: text.replace(" ", "\xa0").encode("utf-16"),
+    ],
+    ids=["commas", "semicolons", "padded", "Unicode text"],
+)
+def test_the_names_beside_a_matrix_may_have_been_through_a_spreadsheet(samples, save):
+    write_10x_matrix("s1/", sample := samples["a"], end="")
+    for path in Path("s1").glob("*.tsv"):
+        path.write_bytes(save(path.read_text()))
+    adata = read("s1")
+    assert list(adata.var_names) == list(sample.var_names)
+    assert list(adata.obs_names) == list(sample.obs_names)
+
+
+def test_a_damaged_matrix_is_an_error_and_does_not_abort_python(samples):
+    header = b"%%MatrixMarket matrix coordinate integer general\n"
+    damaged = [header + b"%\n" + b"text\n" * 3, b"text\n" * 400, header + b"90 160 999\n1 1 1\n"]
+    for number, content in enumerate(damaged):
+        write_10x_matrix(f"{number}/", samples["a"], end="")
+        Path(f"{number}/matrix.mtx").write_bytes(content)
+    script = "from gbalign.cli import main\nfor name in '012': main(['integrate', name, '-o', 'out.h5ad'])"
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
+    assert (done.returncode, done.stderr.count("is not a whole 10x matrix")) == (0, 3)
 
 
 @pytest.mark.parametrize(

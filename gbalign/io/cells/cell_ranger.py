@@ -1,10 +1,12 @@
 """Read the counts that Cell Ranger writes, as an .h5 file or as a matrix with its barcodes and features."""
 
 import gzip
+import io
 import re
 import warnings
 import zlib
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -14,6 +16,8 @@ from scipy.io import mmread
 
 from gbalign._messages import listing, warn
 from gbalign.exceptions import DataWarning, FileFormatError
+from gbalign.io._text import warn_of
+from gbalign.io.cells.tables import MaybeCompressed
 
 # GEO puts a sample's name before each of the three files, and sometimes after.
 _MATRIX = re.compile(r"(.*)matrix(.*)\.mtx(?:\.gz)?")
@@ -86,7 +90,8 @@ def read_matrix(path: Path) -> AnnData:
             # SciPy gives notice that it will return an array for a matrix. Either will do.
             warnings.catch_warnings(action="ignore", category=DeprecationWarning),
         ):
-            counts = sparse.csr_matrix(mmread(file).T, dtype=np.float32)
+            # After an error SciPy's reader seeks in a file that lets it, and aborts Python if that fails.
+            counts = sparse.csr_matrix(mmread(SimpleNamespace(read=file.read)).T, dtype=np.float32)
     except (ValueError, OverflowError, EOFError, gzip.BadGzipFile, zlib.error) as error:
         raise FileFormatError(f"{path} is not a whole 10x matrix ({error}). Copy it again.") from error
     if counts.shape != (len(barcodes), len(features)):
@@ -111,10 +116,19 @@ def _names(matrix: Path, kinds: list[str]) -> pd.DataFrame:
     path = next(filter(Path.is_file, map(matrix.with_name, names)), None)
     if path is None:
         raise FileNotFoundError(f"{matrix} needs one of these beside it: {listing(names)}.")
+    file = MaybeCompressed(path)
+    warn_of(file.doubts)
+    lines = [line for _, line in file.lines()]
+    # A spreadsheet may have saved it with another separator.
+    separator = next((mark for mark in "\t;," if all(mark in line for line in lines)), "\t")
     try:
-        return pd.read_csv(path, sep="\t", header=None, dtype=object, na_filter=False)
-    except (ValueError, EOFError, gzip.BadGzipFile, zlib.error) as error:
-        raise FileFormatError(f"{path} is not a list of names ({error}). Copy it again.") from error
+        text = io.StringIO("\n".join(lines))
+        names = pd.read_csv(text, sep=separator, header=None, dtype=object, na_filter=False)
+    except ValueError as error:
+        raise FileFormatError(
+            f"{path} is not a list of names ({str(error).strip()}). Copy it again."
+        ) from error
+    return names.apply(lambda column: column.str.strip())
 
 
 def _genes_of_cells(adata: AnnData, path: Path) -> AnnData:

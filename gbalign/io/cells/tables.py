@@ -22,7 +22,7 @@ from gbalign._messages import listing, warn
 from gbalign.exceptions import DataWarning
 from gbalign.io._numbers import is_number, is_value, parse_numbers
 from gbalign.io._spreadsheet import unguard
-from gbalign.io._table import Row, Table, column_key, read_table
+from gbalign.io._table import Row, Table, column_key, is_total, read_table
 from gbalign.io._text import TextFile, same_looking, shown, warn_of
 
 SECOND_HEADINGS = "This is a second row of headings. Keep only the row that names the columns."
@@ -122,9 +122,8 @@ def typed_column(
     if heading in options.text_columns:
         spellings: dict[str, str] = {}
         for token in tokens:
-            if (
-                other := spellings.setdefault(normalize("NFKC", token).casefold().rstrip("."), token)
-            ) != token:
+            plain = re.sub(r"\.0*$", "", normalize("NFKC", token).casefold().rstrip("."))
+            if (other := spellings.setdefault(plain, token)) != token:
                 file.doubt(first_lines[token], f"{shown(token)} and {shown(other)} are taken as different.")
         return column
     # "01" and "1" may be two samples.
@@ -182,7 +181,8 @@ def _read_quickly(file: TextFile, options: TableOptions) -> _Read | None:
         same = np.array_equal(values[: len(first)], first) and not unused.to_numpy().any()
         if same and np.isfinite(values).all():
             text = {at: [unguard(cell.strip()) for cell in body[at]] for at in text}
-            return columns, values, text, range(start, start + len(values))
+            if not any(is_total(cells[-1]) for cells in text.values()):
+                return columns, values, text, range(start, start + len(values))
     return None
 
 
@@ -296,15 +296,14 @@ def _chosen(table: Table, headings: list[str], patterns: Sequence[str]) -> list[
 
 def _guessed(headings: list[str], numeric: list[int]) -> list[int]:
     """Numbered components if there are any, and otherwise all numbers that are not bookkeeping."""
-    series: dict[str, list[int]] = defaultdict(list)
+    series: dict[str, list[tuple[int, int]]] = defaultdict(list)
     for at in numeric:
-        if numbered := re.fullmatch(r"(\D*)\d+", column_key(headings[at])):
-            series[numbered[1]].append(at)
-    embeddings = [found for name, found in series.items() if _COMPONENT.fullmatch(name) and len(found) > 1]
+        if numbered := re.fullmatch(r"(\D*)(\d+)", column_key(headings[at])):
+            series[numbered[1]].append((int(numbered[2]), at))
     # Components start at 0 or 1, unlike the dyes PC5 and PC7. An earlier correction may follow the PCA.
-    embeddings = [found for found in embeddings if re.search(r"\D0*[01]$", column_key(headings[found[0]]))]
-    if embeddings:
-        return embeddings[0]
+    for name, found in series.items():
+        if _COMPONENT.fullmatch(name) and len(found) > 1 and min(found)[0] <= 1:
+            return [at for _, at in sorted(found)]
     return [at for at in numeric if not _BOOKKEEPING.fullmatch(column_key(headings[at]))]
 
 

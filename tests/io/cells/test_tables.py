@@ -179,3 +179,23 @@ def test_a_column_of_metadata_without_a_heading_is_pointed_out(tmp_path):
 def test_cells_under_two_rows_of_headings_are_refused(tmp_path, headings):
     with pytest.raises(FileFormatError, match="line 2: This is a second row of headings"):
         read(tmp_path, f"{headings}\nc1,a,0.1,0.2,0.3\nc2,b,0.3,0.5,0.6\n")
+
+
+@pytest.mark.parametrize("n_cells", [9, 1100])
+def test_a_row_of_totals_is_pointed_out(tmp_path, n_cells):
+    with pytest.warns(DataWarning, match=f"line {n_cells + 2}: The row 'Total' is read as data"):
+        read(tmp_path, embedding(n_cells).to_csv() + "Total,,1.5,2.5,3.5,9000\n")
+
+
+@pytest.mark.parametrize("n_cells", [9, 1100])
+@pytest.mark.parametrize("reverse", [False, True])
+def test_components_are_put_in_the_order_of_their_numbers(tmp_path, reverse, n_cells):
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(n_cells, 12))).add_prefix("PC_")
+    adata = read(tmp_path, table[sorted(table, reverse=reverse)].to_csv())
+    assert list(adata.var_names) == list(table)
+    assert_array_equal(adata.X, table)
+
+
+def test_a_numbered_batch_with_and_without_a_point_is_noticed(tmp_path):
+    with pytest.warns(DataWarning, match=r"'1\.0' and '1' are taken as different"):
+        read(tmp_path, "batch,CD3,CD4\n1,0.1,0.2\n1.0,0.3,0.4\n10,0.5,0.6\n")
