@@ -1,6 +1,9 @@
 """`pp.map_query`, and the command that does the same."""
 
+import gc
+import pickle
 import sys
+import weakref
 from types import SimpleNamespace
 
 import anndata
@@ -48,7 +51,7 @@ def test_it_stores_what_the_estimator_gives(split, tmp_path):
 def test_a_query_lands_on_its_types_islands_and_keeps_its_own_umap(split):
     reference, query = split
     umap, own = reference.obsm.pop("X_umap"), np.ones((query.n_obs, 2))
-    model = GradientBridgedProcrustes().fit(reference)
+    model = GradientBridgedProcrustes().fit(reference.copy())
     with pytest.raises(ValueError, match="umap_from has no"):
         gbalign.pp.map_query(query, model, umap_from=reference)
     reference.obsm["X_umap"], query.obsm["X_umap"] = umap, own
@@ -57,6 +60,82 @@ def test_a_query_lands_on_its_types_islands_and_keeps_its_own_umap(split):
     assert_array_equal(island(query.obsm["X_umap"]), query.obs["cell_type"])
     assert_array_equal(query.obsm["X_umap_before_mapping"], own)
     assert list(query.obs) == ["batch", "cell_type"]
+
+
+def shuffled(adata):
+    """In place and without a fifth of the cells, as by scanpy's filters and its `sample`."""
+    adata._inplace_subset_obs(np.random.default_rng(0).permutation(adata.n_obs)[adata.n_obs // 5 :])
+
+
+LATER = {
+    "nothing": lambda adata: None,
+    "filtered": shuffled,
+    "reversed": lambda adata: adata._inplace_subset_obs(np.arange(adata.n_obs)[::-1]),
+}
+
+
+@pytest.mark.parametrize("later", LATER.values(), ids=LATER)
+@pytest.mark.parametrize("earlier", [False, True], ids=["the first", "in place of another"])
+def test_a_umap_that_is_computed_after_the_fit_is_used_and_saved(split, tmp_path, earlier, later):
+    reference, query = split
+    umap = reference.obsm.pop("X_umap")
+    if earlier:
+        reference.obsm["X_umap"] = 10 - umap
+    model = GradientBridgedProcrustes().fit(reference)
+    reference.obsm["X_umap"] = umap
+    later(reference)
+    model.save(path := tmp_path / "atlas.gbalign")
+    for atlas in (model, path, pickle.loads(pickle.dumps(model))):
+        placed = gbalign.pp.map_query(query, atlas, copy=True).obsm["X_umap"]
+        assert_array_equal(island(placed), query.obs["cell_type"])
+
+
+@pytest.mark.filterwarnings("ignore:Observation names are not unique")
+def test_barcodes_may_be_made_unique_between_the_fit_and_the_umap(split):
+    reference, query = split
+    umap = reference.obsm.pop("X_umap")
+    reference.obs_names = [f"AAC{at % 100}" for at in range(reference.n_obs)]
+    model = GradientBridgedProcrustes().fit(reference)
+    reference.obs_names_make_unique()
+    reference.obsm["X_umap"] = umap
+    gbalign.pp.map_query(query, model)
+    assert_array_equal(island(query.obsm["X_umap"]), query.obs["cell_type"])
+
+
+@pytest.mark.parametrize("prefix", ["", "cell "])
+def test_a_later_umap_of_renamed_cells_is_not_guessed_at(split, prefix):
+    reference, query = split
+    umap = reference.obsm.pop("X_umap")
+    reference.obs_names = [str(at) for at in range(reference.n_obs)]
+    model = GradientBridgedProcrustes().fit(reference)
+    reference.obsm["X_umap"] = umap
+    shuffled(reference)
+    reference.obs_names = [f"{prefix}{at}" for at in range(reference.n_obs)]
+    with pytest.warns(DataWarning, match="The reference has a new UMAP"):
+        gbalign.pp.map_query(query, model)
+    assert "X_umap" not in query.obsm
+
+
+def test_the_umap_outlives_its_anndata_which_the_model_lets_go(split):
+    reference, query = split
+    model = GradientBridgedProcrustes().fit(fitted := reference.copy())
+    held = weakref.ref(fitted)
+    model.transform(query)
+    del fitted
+    gc.collect()
+    assert held() is None
+    gbalign.pp.map_query(query, model)
+    assert_array_equal(island(query.obsm["X_umap"]), query.obs["cell_type"])
+
+
+def test_a_backed_reference_may_be_closed_after_the_fit(split, tmp_path):
+    reference, query = split
+    reference.write_h5ad(path := tmp_path / "reference.h5ad")
+    backed = anndata.read_h5ad(path, backed="r")
+    model = GradientBridgedProcrustes().fit(backed)
+    backed.file.close()
+    gbalign.pp.map_query(query, model)
+    assert_array_equal(island(query.obsm["X_umap"]), query.obs["cell_type"])
 
 
 def test_a_query_may_name_its_batches_otherwise_or_not_at_all(split):

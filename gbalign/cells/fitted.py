@@ -16,7 +16,7 @@ from gbalign.cells.annotation import Annotator
 from gbalign.cells.inputs.checks import Cells, as_labels, check_order
 from gbalign.cells.inputs.embedder import Embedder
 from gbalign.cells.inputs.reading import read_later, read_training
-from gbalign.cells.layout import Layout
+from gbalign.cells.layout import Layout, Watch
 from gbalign.cells.mapping import Mapping, map_cells, warn_of_reused_names
 from gbalign.cells.reference import Reference, Settings
 from gbalign.cells.storage import plain, rebuilt
@@ -55,9 +55,8 @@ class FittedCells:
         self._annotator: Annotator | None = None
         # Only held so that `condition_effect` can find a column by name, even one that is added later.
         self._obs = X.obs if is_anndata(X) and study.condition else None
-        self._layout = (
-            Layout.of(X, lambda rows: self._map()[1].rows(rows).aligned()) if is_anndata(X) else None
-        )
+        self._layout = Layout.of(X, self._aligned_rows) if is_anndata(X) else None
+        self._watch = Watch(X) if is_anndata(X) else None
 
     def _read(
         self, X: Any, y: Any, batch: Any, condition: Any, covariates: Any, *, labelled: bool = False
@@ -123,6 +122,15 @@ class FittedCells:
             self._annotator = Annotator.fit(mapping.aligned(), cells, self._reference.settings.seed)
         return self._annotator
 
+    def _aligned_rows(self, rows: np.ndarray) -> Any:
+        return self._map()[1].rows(rows).aligned()
+
+    def _current_layout(self) -> Layout | None:
+        """The reference's latest UMAP, which is usually computed from the result of the fit."""
+        if self._watch:
+            self._layout = self._watch.updated(self._layout, self._aligned_rows)
+        return self._layout
+
     def _adopt(self, reference: Reference) -> None:
         self._reference = reference
         self.batches_ = np.fromiter(reference.samples.batch_names, dtype=object)
@@ -133,12 +141,12 @@ class FittedCells:
 
     @within_n_jobs
     def _state(self) -> dict[str, Any]:
-        annotator = self._trained_annotator()
+        annotator, layout = self._trained_annotator(), self._current_layout()
         return {
             "reference": plain(self._reference),
             "embedder": self._embedder and self._embedder.state(),
             "annotator": annotator and annotator.state(),
-            "layout": self._layout and self._layout.state(),
+            "layout": layout and layout.state(),
             "warnings": self._warnings,
             "bridge_strength": self.bridge_strength_,
             "feature_names": getattr(self, "feature_names_in_", None),
@@ -154,7 +162,7 @@ class FittedCells:
         self._annotator = state["annotator"] and Annotator.from_state(state["annotator"])
         self._layout = state["layout"] and Layout.from_state(state["layout"])
         self.bridge_strength_, self._warnings = state["bridge_strength"], state["warnings"]
-        self._training = self._obs = None
+        self._training = self._obs = self._watch = None
         if cells := rebuilt(Cells, state.get("cells")):
             self._training = cells, rebuilt(Study, state.get("study")) or Study.plain(len(cells.embedding))
         if state["feature_names"] is not None:

@@ -1,10 +1,16 @@
 """Place cells on a UMAP that was computed for other cells, from their neighbours in the aligned space."""
 
+import weakref
+import zlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from sklearn.neighbors import NearestNeighbors
+
+from gbalign._messages import warn
+from gbalign.exceptions import DataWarning
 
 # As scanpy, Seurat's converters and Bioconductor name it.
 UMAP_KEYS = ("X_umap", "umap", "UMAP", "X_UMAP")
@@ -26,10 +32,8 @@ class Layout(NamedTuple):
 
         `aligned_rows` gives the aligned coordinates of the cells in some rows, which are in ascending order.
         """
-        key = next((key for key in UMAP_KEYS if key in adata.obsm), None)
-        if key is None:
+        if (stored := _umap(adata)) is None:
             return None
-        stored = adata.obsm[key]
         try:
             positions = np.asarray(stored.to_memory() if hasattr(stored, "to_memory") else stored, np.float32)
         except (TypeError, ValueError):
@@ -65,6 +69,59 @@ class Layout(NamedTuple):
     def from_state(cls, state: dict[str, Any]) -> "Layout":
         """The inverse of `state`."""
         return cls(**state)
+
+
+class Watch:
+    """Notices a new UMAP in the fitted AnnData, which it does not keep alive."""
+
+    def __init__(self, adata: Any) -> None:
+        self._adata, self._names, self._seen = weakref.ref(adata), adata.obs_names, _checksum(adata)
+
+    def updated(self, layout: Layout | None, aligned_rows: Callable[[np.ndarray], Any]) -> Layout | None:
+        """The layout of the UMAP if that has changed since the last call, and otherwise `layout`."""
+        adata = self._adata()
+        if adata is None or (checksum := _checksum(adata)) in (None, self._seen):
+            return layout
+        if (rows := _fitted_rows(adata.obs_names, self._names)) is None:
+            warn(
+                "The reference has a new UMAP, but the names of its cells no longer tell which fitted cell "
+                "each is. The model does not use that UMAP. Fit again, or pass umap_from to map_query.",
+                DataWarning,
+            )
+            return layout
+
+        def aligned(chosen: np.ndarray) -> np.ndarray:
+            ascending, back = np.unique(rows[chosen], return_inverse=True)
+            return np.asarray(aligned_rows(ascending))[back]
+
+        layout, self._seen = Layout.of(adata, aligned) or layout, checksum
+        return layout
+
+
+def _umap(adata: Any) -> Any:
+    return next((adata.obsm[key] for key in UMAP_KEYS if key in adata.obsm), None)
+
+
+def _checksum(adata: Any) -> int | None:
+    """Of a UMAP in memory. A lazy one was read at the fit, and its file may be closed by now."""
+    stored = _umap(adata)
+    if not isinstance(stored, np.ndarray | pd.DataFrame):
+        return None
+    return zlib.crc32(np.asarray(stored).tobytes())
+
+
+def _fitted_rows(now: pd.Index, fitted: pd.Index) -> np.ndarray | None:
+    """The fitted row of each cell, after any filter or shuffle, if the names tell."""
+    if now.equals(fitted):
+        return np.arange(len(now))
+    if not fitted.is_unique:
+        from anndata.utils import make_index_unique
+
+        return np.arange(len(now)) if now.equals(make_index_unique(fitted)) else None
+    rows = fitted.get_indexer(now)
+    # Cells that were numbered anew after a filter would pass for the first ones.
+    renumbered = np.array_equal(rows, np.arange(len(rows))) and now.astype(str).str.isdecimal().all()
+    return None if renumbered or (rows < 0).any() else rows
 
 
 def _spread_over(positions: np.ndarray) -> np.ndarray:

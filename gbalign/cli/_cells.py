@@ -156,7 +156,7 @@ def _integrate(arguments: argparse.Namespace, warnings: list[str]) -> None:
     if arguments.effects and "condition_effect" not in record:
         raise ValueError(f"There are no effects to write to {arguments.effects}. Leave out --effects.")
     if arguments.umap:
-        _add_umap(model, study, results, arguments.key_added)
+        _add_umap(study, results, arguments.key_added, model.random_state)
     if len(record["summary"]) == 1 and not (arguments.save_model or model.covariate_keys):
         warn("All cells are in one batch, so nothing was corrected. Give each sample.", DataWarning)
     # Drawn first, so that a picture that cannot be made leaves the output as it was.
@@ -191,19 +191,15 @@ def _estimator(arguments: argparse.Namespace) -> "GradientBridgedProcrustes":
     )
 
 
-def _add_umap(model: Any, study: Study, results: "Results", key: str) -> None:
+def _add_umap(study: Study, results: "Results", key: str, seed: Any) -> None:
     """A UMAP with scanpy's settings, whose own functions take other arguments in each release."""
-    from anndata import AnnData
     from umap import UMAP
 
-    from gbalign.cells.layout import Layout
-
-    aligned = results["obsm"][key]
-    positions = UMAP(min_dist=0.5, random_state=model.random_state, n_jobs=1).fit_transform(aligned)
+    positions = UMAP(min_dist=0.5, random_state=seed, n_jobs=1).fit_transform(results["obsm"][key])
     if "X_umap" in study.adata.obsm and "X_umap_before_integration" not in study.adata.obsm:
         results["obsm"]["X_umap_before_integration"] = study.adata.obsm["X_umap"]
-    results["obsm"]["X_umap"] = positions
-    model._layout = Layout.of(AnnData(obsm={"X_umap": positions}), aligned.__getitem__)
+    # A saved model takes it from the AnnData.
+    results["obsm"]["X_umap"] = study.adata.obsm["X_umap"] = positions
 
 
 def _draw(model: Any, study: Study, results: "Results", arguments: argparse.Namespace) -> Any:

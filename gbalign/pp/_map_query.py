@@ -51,8 +51,8 @@ def map_query(
     layer : str, optional
         The layer that holds the query's expression. By default the reference's layer, or else ``X``.
     umap_from : AnnData, optional
-        The reference's cells, if their UMAP was computed after the fit. By default, the UMAP that they had
-        when the model was fitted.
+        The reference's cells, with a UMAP. By default, the UMAP that the fitted AnnData has now, or had when
+        the model was saved.
     key_added : str, default="X_gbalign"
         The ``obsm`` key for the aligned embedding.
     obs_prefix : str, default="gbalign\\_"
@@ -115,7 +115,7 @@ def map_results(
     batch = _batches(query, model, batch_key)
     cells = query if layer is None else _with_layer_as_x(query, layer)
     results = keys.results(model, cells, fitted=False, batch=batch)
-    aligned, layout = results["obsm"][keys.key_added], layout or model._layout
+    aligned, layout = results["obsm"][keys.key_added], layout or model._current_layout()
     with thread_limit(model.n_jobs):
         # The estimator's own annotate would project and align the query again.
         if annotator := model._trained_annotator():
