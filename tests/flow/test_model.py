@@ -115,10 +115,16 @@ def test_at_a_finite_barrier_the_approximations_decline_such_flow(circling):
     assert not tree["sample_stats"]["redrawn"].any()
 
 
-@pytest.mark.parametrize(("method", "tolerance"), [("nuts", 0.2), ("laplace", 0.4), ("variational", 0.3)])
-def test_the_engines_methods_agree_with_the_chains(method, tolerance):
+@pytest.fixture(scope="module")
+def metered():
     fitted = quick(TWO_WAY, 0, 4, design_error=0.2).fit(noisy([3, 1, 0, 2, 2, 1, 4], 0.5, 20))
-    expected, result = fitted.sample_posterior(n_chains=2), fitted.sample_posterior(n_chains=2, method=method)
+    return fitted, fitted.sample_posterior(n_chains=2)
+
+
+@pytest.mark.parametrize(("method", "tolerance"), [("nuts", 0.2), ("laplace", 0.4), ("variational", 0.3)])
+def test_the_engines_methods_agree_with_the_chains(metered, method, tolerance):
+    fitted, expected = metered
+    result = fitted.sample_posterior(n_chains=2, method=method)
     assert result.attrs["method"] == result["posterior"].attrs["method"] == method
     assert result["sample_stats"]["redrawn"].mean() > 0.95
     for name in ("capacity", "flow", "flow_error"):
