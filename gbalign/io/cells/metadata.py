@@ -93,7 +93,7 @@ class Metadata(NamedTuple):
     def _match(self, obs: pd.DataFrame) -> tuple[int, Any]:
         """The first column that names every cell or sample, and the row of each cell."""
         misses = []
-        for at, keys, names in self._pairs(obs):
+        for at, keys, names in list(self._barcodes_within_samples(obs)) or self._pairs(obs):
             if (found := names.isin(keys)).all():
                 if not keys.is_unique:
                     again = int(keys.duplicated().argmax())
@@ -115,6 +115,21 @@ class Metadata(NamedTuple):
             if at == 0 or (keys.is_unique and (heading in texts or not keys.str.isdecimal().all())):
                 for names in [texts[heading]] if heading in texts else [_texts(obs.index), *texts.values()]:
                     yield at, keys, names
+
+    def _barcodes_within_samples(self, obs: pd.DataFrame) -> Iterator[tuple[int, pd.Index, pd.Index]]:
+        """As `_pairs`, for a cell's sample and its barcode in two columns. Barcodes recur between samples."""
+        columns = [pd.Index(self.table.text(at), dtype=object) for at in range(len(self.headings))]
+        cell_names = _texts(obs.index)
+        if cell_names.is_unique and any(own.is_unique and cell_names.isin(own).all() for own in columns):
+            return
+        for samples in (_texts(obs[key]) for key in obs if obs[key].dtype.kind == "O"):
+            for own in (column for column in columns if samples.unique().isin(column).all()):
+                # Where barcodes recur, joining the inputs has put the sample before each.
+                cells = zip(samples + "_", cell_names, strict=True)
+                names = pd.Index([start + name.removeprefix(start) for start, name in cells], dtype=object)
+                for at, barcodes in enumerate(columns):
+                    if not own.is_unique and names.isin(keys := own + "_" + barcodes).any():
+                        yield at, keys, names
 
 
 def _are_numbers(cells: list[str]) -> bool:

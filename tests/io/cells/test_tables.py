@@ -199,3 +199,21 @@ def test_components_are_put_in_the_order_of_their_numbers(tmp_path, reverse, n_c
 def test_a_numbered_batch_with_and_without_a_point_is_noticed(tmp_path):
     with pytest.warns(DataWarning, match=r"'1\.0' and '1' are taken as different"):
         read(tmp_path, "batch,CD3,CD4\n1,0.1,0.2\n1.0,0.3,0.4\n10,0.5,0.6\n")
+
+
+@pytest.mark.parametrize("order", [["sample", "barcode", "type"], ["barcode", "type", "sample"]])
+@pytest.mark.parametrize("names", [["s2_AAC-1", "s1_AAC-1", "s1_GGT-1"], ["AAC-1", "AAC-1", "GGT-1"]])
+def test_metadata_may_name_a_cell_by_its_sample_and_its_barcode(tmp_path, names, order):
+    obs, path = pd.DataFrame({"batch": pd.Categorical(["s2", "s1", "s1"])}, names), tmp_path / "table.csv"
+    rows = [("s1", "AAC-1", "T"), ("s1", "GGT-1", "NK"), ("s2", "GGT-1", "T"), ("s2", "AAC-1", "B")]
+    table = pd.DataFrame(rows, columns=["sample", "barcode", "type"])[order]
+    for faulty, message in [
+        (table.iloc[:3], "no row for 's2_AAC-1'"),
+        (table.iloc[[0, 1, 2, 3, 1]], "line 6: 's1_GGT-1' has a row already"),
+    ]:
+        faulty.to_csv(path, index=False)
+        with pytest.raises(ValueError, match=message):
+            Metadata.read(path, OPTIONS).add_to(obs)
+    table.to_csv(path, index=False)
+    Metadata.read(path, OPTIONS).add_to(obs)
+    assert obs["type"].tolist() == ["B", "T", "NK"]
