@@ -122,3 +122,16 @@ def test_cells_are_drawn_by_their_condition_if_they_have_one(awkward, tmp_path):
     text = path.read_text("utf-8")
     code = re.search(r'<i class="(condition\d)"></i>treated', text)[1]
     assert "".join(re.findall(rf'<path class="{code}" d="(.*?)"', text)).count("h0") == 2 * treated.sum()
+    assert re.search("moves between (control and treated|treated and control)", text)
+
+
+def test_among_many_batches_the_doubtful_ones_are_named_above_the_table(awkward, tmp_path):
+    assert "Scroll" not in awkward[-1].section("batches")
+    cells = datasets.simulated_cells(960, n_batches=16, n_types=3, n_dims=2)
+    own = np.flatnonzero(cells.obs["batch"] == "batch 15")[:30]
+    cells.obsm["X_pca"][own] = np.random.default_rng(0).normal(60, 1, (30, 2))
+    model, page = report(tmp_path / "r.html", cells.obsm["X_pca"], cells.obs["batch"])
+    above = page.section("batches").partition("<table>")[0]
+    assert f"The least matched: batch 15 ({model.summary()['share_matched']['batch 15']:.0%})" in above
+    assert "The most uncertain: batch 15 (" in above
+    assert "Group" not in page.rows("batches")["Batch"]

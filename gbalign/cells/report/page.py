@@ -37,6 +37,8 @@ def write_report(
     radius = findings.population_radius(sample)
     summary = model.summary()
     summary.index = pd.Index([str(flat_name(name)) for name in summary.index])
+    if summary["group"].nunique() == 1:
+        summary = summary.drop(columns="group")
     environment = Environment(
         loader=PackageLoader("gbalign.cells.report"),
         autoescape=True,
