@@ -3,7 +3,8 @@
     python -m benchmarks.engine.revision COMMIT [--cases gorillas ionosphere]
 
 Each version fits and samples each case in a new process, so a first call pays for its imports and compiling.
-Times are processor seconds.
+Times are processor seconds. The versions make each call together, so that on one core (`taskset -c 0`) any
+drift in the machine's speed affects both alike.
 """
 
 import argparse
@@ -22,7 +23,10 @@ import numpy as np
 from benchmarks.harness import data_folder, print_table
 
 ROOT = Path(__file__).parents[2]
-MOST_CALLS, ENOUGH_SECONDS = 10, 5.0  # for the calls after the first, each with its own seed
+# For the calls after the first, each with its own seed.
+FEWEST_CALLS, MOST_CALLS, ENOUGH_SECONDS = 4, 10, 20.0
+
+_fitted: Any = None  # in each version's process
 
 
 class Case(NamedTuple):
@@ -43,6 +47,13 @@ def paired(n_rows: int, n_dims: int) -> Case:
     rows = rng.normal(size=(n_rows, n_dims)) @ turns + rng.normal(0, 0.3, (3, n_rows, n_dims))
     data = {"X": np.vstack(rows), "batch": np.repeat(np.arange(3), n_rows)}
     return Case("GradientBridgedProcrustes", {"matching": "paired"}, data, "rotation")
+
+
+def cells(name: str) -> Case:
+    from benchmarks.cells.peers import read_cells
+
+    X, batch, _ = read_cells(name)
+    return Case("GradientBridgedProcrustes", {}, {"X": X, "batch": batch}, "scale")
 
 
 def flow(road: str | None = None, metered: float = 1.0) -> Case:
@@ -71,6 +82,7 @@ CASES: dict[str, Callable[[], Case]] = {
     "trilobites": lambda: shapes("trilobites_missing"),
     "paired-small": lambda: paired(20, 3),
     "paired-large": lambda: paired(200, 10),
+    "ifnb": lambda: cells("ifnb_2800"),
     "paper-network": flow,
     "sioux-falls": lambda: flow("Sioux Falls"),
     "paper-network-half-metered": lambda: flow(metered=0.5),
@@ -79,33 +91,45 @@ CASES: dict[str, Callable[[], Case]] = {
 }
 
 
-def measure(folder: str, case: Case) -> tuple[float, float, float]:
-    """With the gbalign in `folder`: the seconds of a first and a later call, and the mean sample size."""
+def fit(folder: str, case: Case) -> None:
+    """Fit the case with the gbalign in `folder`."""
+    global _fitted
     sys.path.insert(0, folder)
     import gbalign
 
     assert Path(gbalign.__file__).is_relative_to(folder)
-    fitted = getattr(gbalign, case.estimator)(**case.options).fit(**case.data)
-    seconds: list[float] = []
-    sizes = []
-    while len(seconds) <= MOST_CALLS and sum(seconds[1:]) < ENOUGH_SECONDS:
-        began = time.process_time()
-        tree = fitted.sample_posterior(random_state=len(seconds))
-        seconds.append(time.process_time() - began)
-        sizes.append(gbalign.engine.diagnose(tree, var_names=case.variable)["ess_bulk"].item())
-    return seconds[0], float(np.mean(seconds[1:])), float(np.mean(sizes))
+    _fitted = getattr(gbalign, case.estimator)(**case.options).fit(**case.data)
+
+
+def sample(variable: str, seed: int) -> tuple[float, float]:
+    """The seconds of one call, and its effective sample size."""
+    began = time.process_time()
+    tree = _fitted.sample_posterior(random_state=seed)
+    seconds = time.process_time() - began
+    from gbalign import engine
+
+    return seconds, engine.diagnose(tree, var_names=variable)["ess_bulk"].item()
 
 
 def compare(name: str, old_folder: str) -> dict[str, Any]:
-    case = CASES[name]()
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        old, new = pool.map(measure, [old_folder, str(ROOT)], [case, case])
+    case, context = CASES[name](), multiprocessing.get_context("spawn")
+    with (
+        ProcessPoolExecutor(1, context, fit, (str(ROOT), case)) as ours,
+        ProcessPoolExecutor(1, context, fit, (old_folder, case)) as theirs,
+    ):
+        calls = np.empty((0, 2, 2))  # (seed, version, seconds and size)
+        while len(calls) <= FEWEST_CALLS or (
+            len(calls) <= MOST_CALLS and calls[1:, :, 0].sum() < ENOUGH_SECONDS
+        ):
+            running = [pool.submit(sample, case.variable, len(calls)) for pool in (ours, theirs)]
+            calls = np.append(calls, [[call.result() for call in running]], axis=0)
+    first, later, size = calls[0, :, 0], calls[1:, :, 0].mean(axis=0), calls[..., 1].mean(axis=0)
     return {
         "case": name,
-        "first call, s": f"{new[0]:.2f} ({old[0]:.2f})",
-        "later, s": f"{new[1]:.3f} ({old[1]:.3f})",
-        "ESS": f"{new[2]:,.0f} ({old[2]:,.0f})",
-        "ESS a second, over the other's": f"{new[2] / new[1] / (old[2] / old[1]):.2f}",
+        "first call, s": "{:.2f} ({:.2f})".format(*first),
+        "later, s": "{:.3f} ({:.3f})".format(*later),
+        "later, over the other's": f"{later[0] / later[1]:.2f}",
+        "ESS": "{:,.0f} ({:,.0f})".format(*size),
     }
 
 
