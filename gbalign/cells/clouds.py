@@ -20,9 +20,7 @@ class Cloud(NamedTuple):
     centres: np.ndarray  # (n_prototypes, n_dims)
     counts: np.ndarray  # (n_prototypes,)
     radius2: float  # a cell's typical squared distance from its prototype
-    rarity: (
-        np.ndarray
-    )  # (n_prototypes,) weights under which a common population counts no more than a rare one
+    rarity: np.ndarray  # (n_prototypes,) weights under which each population counts alike
 
     @classmethod
     def of(cls, centres: np.ndarray, counts: np.ndarray, radius2: float) -> "Cloud":

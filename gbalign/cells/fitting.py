@@ -95,22 +95,18 @@ class _Search:
         self.geometry = Geometry(self.centres, counts, np.average(covariance, 0, counts), self.directions)
         self.parts, self.is_first = self.geometry.parts(), False
         self.effects = [part.whitened(a) for part, a in zip(self.parts, self.natural[:3], strict=False)]
-        self.effects.append(
-            np.zeros(
-                (len(self.effects[0]), 1, self.parts[3].basis.shape[1], self.centres.shape[1]),
-                self.centres.dtype,
-            )
-        )
+        self.effects.append(np.zeros_like(self.effects[0]).repeat(self.parts[3].basis.shape[1], axis=2))
         for effect in self.effects[1:]:
             effect[self.n :] = 0
 
         self.centroids: Centroids = Centroids(self.centres, self.n, len(self.effects[0]) - self.n)
         together = 1e-9 * np.eye(len(counts), dtype=self.centres.dtype)
         for b, own in enumerate(self.similarities):
-            memberships, weights = self._assign(b, self.aligned[b], self.centres)
+            memberships, distances2 = self._assign(b, self.aligned[b], self.centres)
             together += memberships.T @ memberships
             covariates = self.samples.covariates[b]
-            self.centroids.add(b, own.place(self.cells[b], covariates), memberships * weights, covariates)
+            memberships *= robust_weights(distances2)[:, None]
+            self.centroids.add(b, own.place(self.cells[b], covariates), memberships, covariates)
         self.noise, self.misfit = Noise.of(self.mixture, together), self.centroids.misfit(self.centres)
 
     def solve(self, exactness: float) -> None:
@@ -142,9 +138,9 @@ class _Search:
         for b, (own, local) in enumerate(zip(self.similarities, self._local_maps(), strict=True)):
             covariates = self.samples.covariates[b]
             placed = own.place(self.cells[b], covariates)
-            memberships, weights = self._assign(b, placed, local.centres)
+            memberships, distances2 = self._assign(b, placed, local.centres)
             self.aligned[b] = local.apply(placed, memberships, covariates)
-            memberships *= weights
+            memberships *= robust_weights(distances2)[:, None]
             self.centroids.add(b, self.aligned[b], memberships, covariates)
         self.misfit = self.centroids.misfit(self.centres) / (1 - constants.HIDDEN)
 
@@ -155,9 +151,10 @@ class _Search:
 
     def finish(self) -> Mode:
         """Even out the samples' spreads, and freeze their maps."""
-        radii2, members, fixed, consensus = [], [], self.samples.fixed, self.mixture.centres
+        radii2, gaps2, members, fixed, consensus = [], [], [], self.samples.fixed, self.mixture.centres
         for b, cells in enumerate(self.aligned):
-            memberships, _ = self._assign(b, cells, consensus)
+            memberships, distances2 = self._assign(b, cells, consensus)
+            gaps2.append(distances2)
             radii2.append(squared_norms(cells - memberships @ consensus))
             members.append(memberships.argmax(axis=1))
         found = gains(radii2, members, fixed / fixed.sum() if fixed.any() else None)
@@ -170,12 +167,12 @@ class _Search:
         problem = self.problem._replace(precision=self.problem.precision * self.noise.visible)
         leftover = leftover_variance(Posterior(problem), self.effects, self.aligned, members)
         leverage = 1 / (self.noise.visible * (1 - constants.HIDDEN))
-        return Mode(maps, self.axes, problem, self.natural, self.mixture, counts, misfit, leverage, leftover)
+        atlas = self.mixture.sized(np.concatenate(gaps2) * found.repeat(self.samples.sizes) ** 2, members)
+        return Mode(maps, self.axes, problem, self.natural, atlas, counts, misfit, leverage, leftover)
 
     def _assign(self, b: int, cells: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         prior = self.mixture.log_prior(self.group[b], self.labels[b])
-        memberships, distances2 = assign(cells, centres, prior, self.mixture.variance, constants.SOFTNESS)
-        return memberships, robust_weights(distances2)[:, None]
+        return assign(cells, centres, prior, self.mixture.variance, constants.SOFTNESS)
 
     def _similarities(self) -> list[BatchMap]:
         found = similarities(*(effect[: self.n, 0] for effect in self.natural[:3]))

@@ -16,9 +16,7 @@ from gbalign.cells.clusters import cluster, nearest, spread_out, squared_norms
 _MOST_CELLS, _CELLS_PER_PROTOTYPE = 1500, 6
 _FOUNDERS = 3  # samples after which the cloud takes only what is new to it, and their order no longer matters
 _CLEAR_GAIN = 0.05  # in overlap, without which a sample stays where it is
-_TRAVEL_COST = (
-    0.15  # in overlap, for each unit of log(1 + squared length): of two like moves, take the shorter
-)
+_TRAVEL_COST = 0.15  # in overlap, for each unit of log(1 + squared length), to favour the shorter move
 _PLACED, _STRAYS = 0.3, 0.1  # a gap in squared cell radii, and the share of cells that may exceed it
 _SHORT = 0.2  # a squared move, in squared cell radii, that the model can find unaided
 _CHANCE_STEP = 0.03  # squared, in squared cell radii

@@ -30,6 +30,17 @@ class Mixture(NamedTuple):
         gaps = squared_distances(self.centres, self.centres) * (1 - np.eye(len(self.counts)))
         return np.exp(-gaps / (2 * reach2 * self.variance * self.centres.shape[1])).astype(self.centres.dtype)
 
+    def log_sizes(self, distances2: np.ndarray, members: np.ndarray) -> np.ndarray:
+        """The logarithms of cells' squared distances from their clusters, over those clusters' variances."""
+        return np.log(distances2 / np.einsum("kii->k", self.covariance)[members] + 0.01)
+
+    def sized(self, distances2: np.ndarray, members: list[np.ndarray]) -> "Mixture":
+        """With each cluster as wide as is typical of these cells. A small one follows the others."""
+        logs = self.log_sizes(distances2, own := np.concatenate(members))
+        sums, counts = (np.bincount(own, weights, len(self.counts)) for weights in (logs, None))
+        factors = np.exp((sums + _RARE * logs.mean()) / (counts + _RARE)).astype(self.covariance.dtype)
+        return self._replace(covariance=self.covariance * factors[:, None, None])
+
     def log_prior(self, group: int, labels: np.ndarray | None = None) -> np.ndarray:
         """The clusters' prior for a sample, or for each of its cells if they have labels."""
         allowed = self.group == group
@@ -91,9 +102,8 @@ def _overlooked(
     rows, found = [np.empty(0, int)], [centres[:0]]
     for _ in range(_RARE):
         own = alike[alike.sum(axis=1).argmax()].copy()
-        if own.sum() >= _RARE and squared_norms(arms[worst[own]].mean(axis=0)) > radius2 * (
-            0.5 + 3 / own.sum()
-        ):
+        size = own.sum()
+        if size >= _RARE and squared_norms(arms[worst[own]].mean(axis=0)) > radius2 * (0.5 + 3 / size):
             rows.append(worst[own])
             found.append(cells[worst[own]].mean(axis=0, keepdims=True))
         alike[own] = alike[:, own] = False

@@ -6,6 +6,7 @@ to the two. The size of the new sample's effects is thus learned afresh.
 
 import numpy as np
 
+from gbalign.cells.clusters import nearest, squared_norms
 from gbalign.cells.fitting import fit
 from gbalign.cells.integration import as_alignment
 from gbalign.cells.maps import stack_maps
@@ -61,4 +62,8 @@ def _stand_ins(atlas: Mixture, rng: np.random.Generator) -> tuple[np.ndarray, np
         [rng.standard_normal((n, len(root))) @ root for n, root in zip(pairs, roots, strict=True)]
     )
     centres = atlas.centres.repeat(pairs, axis=0)
+    # Some cross to a nearer cluster. The query is given their spread, so it must be the reference's.
+    members = nearest(centres + arms, atlas.centres)
+    distances2 = squared_norms(centres + arms - atlas.centres[members])
+    arms /= np.exp(atlas.log_sizes(distances2, members).mean() / 2)
     return np.vstack([centres + arms, centres - arms]), np.tile(atlas.labels.repeat(pairs), 2)
