@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gbalign.cells import constants
-from gbalign.cells.clusters import assign, robust_weights, squared_norms
+from gbalign.cells.clusters import assign, squared_norms
 from gbalign.cells.design import Design
 from gbalign.cells.landmarks import Centroids, Noise, presence
 from gbalign.cells.maps import BatchMap, LocalMap, similarities
@@ -105,14 +105,15 @@ class _Search:
             memberships, distances2 = self._assign(b, self.aligned[b], self.centres)
             together += memberships.T @ memberships
             covariates = self.samples.covariates[b]
-            memberships *= robust_weights(distances2)[:, None]
-            self.centroids.add(b, own.place(self.cells[b], covariates), memberships, covariates)
+            self.centroids.add(b, own.place(self.cells[b], covariates), memberships, distances2, covariates)
         self.noise, self.misfit = Noise.of(self.mixture, together), self.centroids.misfit(self.centres)
 
     def solve(self, exactness: float) -> None:
         """Update the effects, their variances and the consensus."""
         n, design, counts = self.n, self.design, self.centroids.counts
-        trusted = counts.copy()
+        trusted, radii2 = counts.copy(), self.centroids.radii2
+        # A noisy sample's cells count for less. Or else its blurred landmarks would pass for a smaller scale.
+        trusted[:n] *= np.exp(np.average(np.log(radii2), weights=self.samples.sizes)) / radii2[:, None]
         trusted[:n] *= np.where(self.mixture.labels < 0, presence(counts[:n], self.mixture), 1)
         slides = np.zeros_like(self.misfit)
         slides[:n] = self.sliding * self.noise.slides(counts[:n])
@@ -140,8 +141,7 @@ class _Search:
             placed = own.place(self.cells[b], covariates)
             memberships, distances2 = self._assign(b, placed, local.centres)
             self.aligned[b] = local.apply(placed, memberships, covariates)
-            memberships *= robust_weights(distances2)[:, None]
-            self.centroids.add(b, self.aligned[b], memberships, covariates)
+            self.centroids.add(b, self.aligned[b], memberships, distances2, covariates)
         self.misfit = self.centroids.misfit(self.centres) / (1 - constants.HIDDEN)
 
     def movement(self, before: list[np.ndarray]) -> float:

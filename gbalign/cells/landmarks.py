@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gbalign.cells import constants
-from gbalign.cells.clusters import by_cluster, principal_axes
+from gbalign.cells.clusters import by_cluster, median, principal_axes, robust_weights
 from gbalign.cells.mixture import Mixture
 
 _VICINITY = 0.3  # squared reach of the cells that a cluster's count is compared with, in squared cell radii
@@ -56,12 +56,24 @@ class Centroids:
     """Each sample's centroids, and after them each covariate's slopes within the clusters."""
 
     def __init__(self, centres: np.ndarray, n_samples: int, n_covariates: int) -> None:
-        self._n = n_samples
+        self._n, self.radii2 = n_samples, np.empty(n_samples)
         self.counts = np.full((n_samples + n_covariates, len(centres)), _TRACE, centres.dtype)
         self._sums = np.zeros((*self.counts.shape, centres.shape[1]), centres.dtype)
         self._sums[:n_samples] = _TRACE * centres
 
-    def add(self, sample: int, cells: np.ndarray, memberships: np.ndarray, covariates: np.ndarray) -> None:
+    def add(
+        self,
+        sample: int,
+        cells: np.ndarray,
+        shares: np.ndarray,
+        distances2: np.ndarray,
+        covariates: np.ndarray,
+    ) -> None:
+        """Add a sample's cells, given their shares in the clusters and squared distances to the nearest."""
+        memberships, self.radii2[sample] = (
+            shares * robust_weights(distances2)[:, None],
+            median(distances2) + _TRACE,
+        )
         self.counts[sample] += memberships.sum(axis=0)
         self._sums[sample] += memberships.T @ cells
         for row, values in enumerate(covariates.T, self._n):
