@@ -7,7 +7,7 @@ FIRST_CLUSTERS = 0.3
 # The assignment kernel's variance, in cluster variances. Overlapping clusters depend less on the seed.
 SOFTNESS = 2.25
 # The share of an offset that a landmark hides, because displaced cells cross to the next cluster.
-HIDDEN = 0.1
+HIDDEN = 0.25
 # How far a landmark slides when a batch has another make-up, as a share of the variance along the continuum.
 SLIDE = 0.01
 # Variances grow only on offsets this many times the slides that the clusters' counts predict.
@@ -16,8 +16,6 @@ MAKE_UP = 2.5
 SCARCE = 0.15
 # The squared distance over which local effects are alike, in squared cluster radii.
 LENGTH = 6.0
-# The share of an effect's variance that is spread over all directions, whichever ones the batches have shown.
-ISOTROPY = 0.3
 # The standard errors by which the evidence for an effect must exceed chance before its variance grows.
 DOUBT = 2.0
 # How far apart, in their own radii, two populations with nothing else to show for it are taken to be one.

@@ -69,7 +69,7 @@ class _Search:
         self.aligned = moved
         self.natural = [shift[:, None, None].astype(dtype)]
         self.natural += [np.zeros((len(shift), 1, size, size), dtype) for size in (shift.shape[1], 1)]
-        self.directions, self.similarities = _directions(shift), self._similarities()
+        self.similarities = self._similarities()
         self.is_first = True
 
     def draw_clusters(self) -> None:
@@ -89,10 +89,7 @@ class _Search:
             self.sliding = float(1 / (1 + (travel2 / _LONG) ** 2))
         else:
             self.sliding = 1.0
-            weights = np.sqrt(self.centroids.counts[: self.n, :, None])
-            local = _directions(weights * self.natural[3][: self.n, 0])
-            self.directions = (_directions(self.natural[0][: self.n]) + local) / 2
-        self.geometry = Geometry(self.centres, counts, np.average(covariance, 0, counts), self.directions)
+        self.geometry = Geometry(self.centres, counts, np.average(covariance, 0, counts))
         self.parts, self.is_first = self.geometry.parts(), False
         self.effects = [part.whitened(a) for part, a in zip(self.parts, self.natural[:3], strict=False)]
         self.effects.append(np.zeros_like(self.effects[0]).repeat(self.parts[3].basis.shape[1], axis=2))
@@ -194,10 +191,3 @@ class _Search:
             )
             for offsets, g in zip(self.natural[3], self.group, strict=False)
         ]
-
-
-def _directions(effects: np.ndarray) -> np.ndarray:
-    """The scatter of these vectors, with a trace of 1."""
-    rows = effects.reshape(-1, effects.shape[-1])
-    scatter = (rows.T @ rows).astype(float) + 1e-12 * np.eye(rows.shape[1])
-    return scatter / np.trace(scatter)

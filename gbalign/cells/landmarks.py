@@ -36,8 +36,12 @@ class Noise(NamedTuple):
 
     @property
     def visible(self) -> np.ndarray:
-        """The share of a landmark's information that is not owed to the cells' uncertain memberships."""
-        return (1 - self.continuum / self.scatter).clip(0.1, 1)
+        """The share of a landmark's information that is not owed to the cells' uncertain memberships.
+
+        They hide the continuum's share of a contrast between clusters, and none of a shift that the clusters
+        have in common. An effect has some of each, so this is the geometric mean.
+        """
+        return np.sqrt((1 - self.continuum / self.scatter).clip(0.1, 1))
 
     def slides(self, counts: np.ndarray) -> np.ndarray:
         """How far make-up alone moves each sample's landmarks: towards the clusters that it is rich in."""

@@ -23,7 +23,6 @@ from gbalign.cells.design import Design, mix
 Effects = list[np.ndarray]  # shift, turn, log scale and local
 
 _NEGLIGIBLE = 0.01  # of the local effects' variance: the modes that hold it are dropped
-_TIE_BREAK = 0.05
 _CENTRING = 0.95  # the share of the local effects' mean that is left to the shift: all would be singular
 
 
@@ -33,7 +32,7 @@ class Part(NamedTuple):
     kind: str
     basis: np.ndarray  # (n_clusters, n_functions)
     left: np.ndarray
-    right: np.ndarray
+    right: np.ndarray  # orthogonal
 
     def field(self, effect: np.ndarray) -> np.ndarray:
         """What the effect adds to each landmark."""
@@ -56,7 +55,7 @@ class Part(NamedTuple):
         return self.left @ _times(effect, self.right)
 
     def whitened(self, natural: np.ndarray) -> np.ndarray:
-        return np.linalg.pinv(self.left) @ _times(natural, np.linalg.inv(self.right))
+        return np.linalg.pinv(self.left) @ _times(natural, self.right.T)
 
     def information(self, axes: np.ndarray, precision: np.ndarray) -> np.ndarray:
         """The diagonal of what landmarks of this precision tell of the coefficients."""
@@ -75,21 +74,11 @@ class Geometry(NamedTuple):
     centres: np.ndarray  # (n_clusters, n_dims)
     counts: np.ndarray  # (n_clusters,)
     within: np.ndarray  # (n_dims, n_dims) the covariance of cells about their clusters
-    directions: np.ndarray  # (n_dims, n_dims) that shifts and local effects favour, with a trace of 1
 
     def parts(self) -> list[Part]:
-        (n_clusters, n_dims), share, one = (
-            self.centres.shape,
-            self.counts / self.counts.sum(),
-            np.ones((1, 1)),
-        )
-        centres = self.centres.astype(float)
-        # A trace of the cells' own covariance settles the axes where the directions leave them open.
-        even = (1 - _TIE_BREAK) * np.eye(n_dims) + _TIE_BREAK * n_dims * self.within / np.trace(self.within)
-        values, axes = principal_axes(
-            constants.ISOTROPY * even + (1 - constants.ISOTROPY) * n_dims * self.directions
-        )
-        right = (axes * np.sqrt(values)).T
+        n_clusters, share, one = len(self.counts), self.counts / self.counts.sum(), np.ones((1, 1))
+        # The priors have no favoured direction. In these axes the system is near its diagonal.
+        centres, right = self.centres.astype(float), principal_axes(self.within.astype(float))[1].T
         total = (centres.T * share) @ centres + self.within
         principal = principal_axes(total)[1]
 

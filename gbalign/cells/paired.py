@@ -68,10 +68,8 @@ def _alignment(landmarks: Landmarks, similarity: Similarity, still: np.ndarray) 
     noise = residuals(landmarks, maps) ** 2 / n_dims * n_batches / max(n_batches - 1, 1) + 1e-12
     precision = np.ones((n_batches, 2 * n_dims, n_dims)) * (n_rows / (2 * n_dims) / noise)[:, None, None]
     share = still / still.sum() if still.any() else np.full(n_batches, 1 / n_batches)
-    even = np.diag(np.linspace(1, 2, n_dims)) / (
-        1.5 * n_dims
-    )  # nearly so: equal values would leave the axes open
-    geometry = Geometry(mean + np.vstack([half, -half]), np.ones(2 * n_dims), 1e-6 * even, even)
+    within = 1e-6 * np.diag(np.linspace(1, 2, n_dims))  # equal values would leave the axes open
+    geometry = Geometry(mean + np.vstack([half, -half]), np.ones(2 * n_dims), within)
     problem = Problem(
         Design.of([], np.zeros(n_batches, int), share[None], 0),
         geometry,

@@ -121,12 +121,11 @@ def _matrices(mapping: Mapping, n_draws: int, seed: int) -> dict[int, Iterator[n
 
 
 def _blocks(problem: Problem, n_draws: int, seed: int) -> Iterator[np.ndarray]:
-    rng, n, local = np.random.default_rng(seed), problem.design.n_samples, problem.parts[3]
-    n_dims = len(local.right)
+    rng, n, n_dims = np.random.default_rng(seed), problem.design.n_samples, problem.axes.shape[1]
     for _, errors, _ in draw_errors(problem, n_draws, rng):
         shift, turn, scale, offsets = problem.natural([effect[:n] for effect in errors])
         slopes = list(problem.field([effect[n:] for effect in errors])) if len(errors[0]) > n else []
-        unresolved = rng.standard_normal(shift.shape).astype(shift.dtype) @ local.right / n_dims**0.5
+        unresolved = rng.standard_normal(shift.shape).astype(shift.dtype) / n_dims**0.5
         # Most populations keep little of an effect and a few keep much, so this error has Laplace tails.
         unresolved *= np.sqrt(rng.exponential(size=(*shift.shape[:3], 1)))
         rows = [shift, turn + scale * np.eye(n_dims, dtype=shift.dtype), offsets]
@@ -152,10 +151,8 @@ def _features(mapping: Mapping, code: int, cells: np.ndarray, covariates: np.nda
         memberships, offsets = own.local.assign(placed)[0], own.local.centres - own.local.targets
         aligned = own.local.apply(placed, memberships, covariates)
         # A cell takes the offset of one of its clusters and not their blend, and those are smoothed already.
-        unresolved2 += 2 * (memberships @ squared_norms(offsets) - squared_norms(memberships @ offsets)).clip(
-            0
-        )
-        unresolved2 += memberships @ _unresolved(alignment, row)
+        blended2 = memberships @ squared_norms(offsets) - squared_norms(memberships @ offsets)
+        unresolved2 += 2 * blended2.clip(0) + memberships @ _unresolved(alignment, row)
     if (share := min(mapping.strength, 1)) < 1 or not mapping.local:
         # What the options leave uncorrected is error too.
         returned = given + share * ((aligned if mapping.local else placed) - given)

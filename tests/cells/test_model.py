@@ -23,7 +23,7 @@ def random_problem(n_samples, n_clusters, n_dims, variances, shared=(), n_covari
     anchors = np.full((1, n_samples), 1 / n_samples)
     design = Design.of(list(shared), np.zeros(n_samples, int), anchors, n_covariates)
     even = np.diag(np.linspace(1, 2, n_dims)) / (1.5 * n_dims)
-    geometry = Geometry(2 * rng.normal(size=(n_clusters, n_dims)), np.ones(n_clusters), even, even)
+    geometry = Geometry(2 * rng.normal(size=(n_clusters, n_dims)), np.ones(n_clusters), even)
     precision = rng.uniform(5, 50, (n_samples + n_covariates, n_clusters, n_dims))
     axes = ortho_group.rvs(n_dims, n_clusters, random_state=0)
     return Problem(design, geometry, geometry.parts(), axes, precision, np.array(variances))
