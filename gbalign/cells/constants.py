@@ -1,13 +1,13 @@
 """The constants that shape a fit. `benchmarks.cells.constants` shows what halving and doubling each does."""
 
 # Clusters for each root cell. Fewer blur rare types, and more make noisy landmarks.
-CLUSTERS = 0.8
+CLUSTERS = 1.1
 # The share of them in the first round. Wide clusters hold both halves of a population that is still split.
 FIRST_CLUSTERS = 0.3
 # The assignment kernel's variance, in cluster variances. Overlapping clusters depend less on the seed.
 SOFTNESS = 2.25
 # The share of an offset that a landmark hides, because displaced cells cross to the next cluster.
-HIDDEN = 0.25
+HIDDEN = 0.1
 # How far a landmark slides when a batch has another make-up, as a share of the variance along the continuum.
 SLIDE = 0.01
 # Variances grow only on offsets this many times the slides that the clusters' counts predict.

@@ -9,7 +9,7 @@ from gbalign.cells import constants
 from gbalign.cells.clusters import cluster, covariances, nearest, spread_out, squared_norms, tally
 
 _MOST_CLUSTERS, _CELLS_PER_CLUSTER = 80, 60
-_SAMPLES = 12  # beyond which more samples bring no more clusters: each sample must still fill them
+_SAMPLES = 6  # beyond which more samples bring no more clusters: each sample must still fill them
 _RARE = 4  # the fewest far cells that get a cluster of their own
 _MOST_FAR, _ALIKE = 1000, 0.4  # the far cells looked at, and the cosine at which two stray together
 _BARRED = -1e30
