@@ -6,6 +6,8 @@ that constraint's multiplier, and the kernel shrinks the dual's gradient, RRᵀ 
 posterior to first order in A, and its draws are the fast way to sample this one.
 """
 
+from collections.abc import Iterator
+from itertools import islice
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -17,8 +19,9 @@ from gbalign._checks import check_draws_fit, check_sampling
 from gbalign.cells.clusters import by_cluster
 from gbalign.cells.model import Effects, Posterior
 from gbalign.cells.reference import Reference
-from gbalign.cells.uncertainty import SOLVER_STEPS, draw_errors
+from gbalign.cells.uncertainty import MOST_STEPS, draw_errors
 
+_TOLERANCE = 0.004  # finer than for cells: how an effect splits into its parts settles last
 _DIMS = {
     "rotation": ["batch", "input_dim", "dim"],
     "scale": ["batch"],
@@ -47,9 +50,9 @@ class Data(NamedTuple):
     unit: Any
 
 
-def _effects(xp: Any, parameters: Any, data: Data) -> list[Any]:
+def _effects(xp: Any, parameters: Any, data: Data) -> Iterator[Any]:
     """The rows' shift, turn, log scale and local offsets. `xp` is NumPy or JAX's, and draws may lead."""
-    n_dims, effects = len(data.origin), []
+    n_dims = len(data.origin)
     shapes = {"shift": (1, n_dims), "turn": None, "scale": (1, 1), "local": (-1, n_dims)}
     for (name, shape), loadings, left, right in zip(
         shapes.items(), data.loadings, data.lefts, data.rights, strict=True
@@ -57,18 +60,16 @@ def _effects(xp: Any, parameters: Any, data: Data) -> list[Any]:
         rows = loadings @ parameters[name]
         if shape is None:
             upper = _triangle(xp, rows, n_dims, 1)
-            effects.append(left @ (upper - upper.mT) @ right / 2**0.5)
+            yield left @ (upper - upper.mT) @ right / 2**0.5
         else:
-            effects.append(left @ rows.reshape(*rows.shape[:-1], *shape) @ right)
-    return effects
+            yield left @ rows.reshape(*rows.shape[:-1], *shape) @ right
 
 
 def _triangle(xp: Any, entries: Any, size: int, offset: int) -> Any:
     position = np.zeros((size, size), int)
     position[np.triu_indices(size, offset)] = 1 + np.arange(entries.shape[-1])
-    return xp.concatenate([xp.zeros((*entries.shape[:-1], 1), entries.dtype), entries], axis=-1)[
-        ..., position
-    ]
+    padded = xp.concatenate([xp.zeros((*entries.shape[:-1], 1), entries.dtype), entries], axis=-1)
+    return padded[..., position]
 
 
 def _rotation(xp: Any, turn: Any, multiplier: Any) -> tuple[Any, Any, Any]:
@@ -106,9 +107,8 @@ def log_likelihood(parameters: Any, multiplier: Any, data: Data) -> Any:
 
 def dual(parameters: Any, multiplier: Any, data: Data) -> Any:
     """The dual of the Procrustes problems, less what the multiplier does not affect."""
-    rotation, cross, matrix = _rotation(
-        jnp, _effects(jnp, parameters, data)[1][: len(multiplier)], multiplier
-    )
+    _, turn = islice(_effects(jnp, parameters, data), 2)
+    rotation, cross, matrix = _rotation(jnp, turn[: len(multiplier)], multiplier)
     return -jnp.sum(cross * rotation) - jnp.einsum("bii->", matrix)
 
 
@@ -116,7 +116,7 @@ def report(parameters: Any, multiplier: Any, data: Data, xp: Any = jnp) -> dict[
     """Each batch's map and the consensus, in the input's units."""
     n = len(data.landmarks)
     loadings = data.principal @ data.loadings[:, :n] * data.moving[:, None]
-    shift, turn, log_scale, _ = _effects(xp, parameters, data._replace(loadings=loadings))
+    shift, turn, log_scale = islice(_effects(xp, parameters, data._replace(loadings=loadings)), 3)
     rotation = _rotation(xp, turn, data.moving[:, None] * (data.principal @ multiplier))[0]
     size = xp.sqrt(xp.mean(xp.sum(data.axes**2, axis=-1), axis=-1))
     linear = data.axes @ rotation * xp.exp(-log_scale)
@@ -138,7 +138,7 @@ def _draw(request: engine.Request, reference: Reference) -> engine.Draws:
     (mode, latent), total = request.start, request.n_chains * request.n_draws
     posterior, dtype, done = Posterior(problem), problem.axes.dtype, 0
     results: list[dict[str, np.ndarray]] = [{}, {}, {}]
-    for levels, rows, noise in draw_errors(problem, total, rng):
+    for levels, rows, noise in draw_errors(problem, total, rng, _TOLERANCE):
         errors = _parameters(posterior, levels, -posterior.consensus(problem.field(rows) + noise))
         count = len(errors["consensus"])
         block = {name: mode[name] + error for name, error in errors.items()} | {
@@ -235,7 +235,7 @@ def declare(reference: Reference) -> tuple[Data, tuple[dict[str, np.ndarray], np
         landmarks=landmarks + misfit[:n] @ np.linalg.inv(forward), slopes=slopes + misfit[n:]
     )
     # The fit stops when the cells hardly move. One Newton step takes it the rest of the way.
-    found = [design.anchored(rows) for rows in posterior.solve(misfit[:, None], effects, SOLVER_STEPS)[0]]
+    found = list(map(design.anchored, posterior.solve(misfit[:, None], effects, MOST_STEPS, _TOLERANCE)[0]))
     left = misfit[:, None] - problem.field(found) + problem.field(effects)
     mode = _point(posterior, found, atlas.centres + posterior.consensus(left)[0])
     return data._replace(forward=forward), (mode, multiplier)

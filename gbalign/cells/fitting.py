@@ -182,8 +182,8 @@ class _Search:
     def _local_maps(self) -> list[LocalMap]:
         consensus, variance, slopes = self.mixture.centres, self.mixture.variance, None
         if len(self.effects[0]) > self.n:
-            beyond_drift = zip(self.parts[1:], self.effects[1:], strict=True)
-            slopes = np.sum([part.field(effect[self.n :])[:, 0] for part, effect in beyond_drift], axis=0)
+            drift, *beyond = (effect[self.n :] for effect in self.effects)
+            slopes = self.problem.field([0 * drift, *beyond])[:, 0]
         priors = [self.mixture.log_prior(g) for g in range(self.group.max() + 1)]
         return [
             LocalMap(

@@ -8,7 +8,8 @@ Each of the four parts is a sum over the sample's levels in the design, normal w
 `turn` is skew, and stands for the rotation that `bridge` solves for. u has a flat prior, and is integrated
 out. What is left is a linear system, which conjugate gradients solve for all samples at once.
 
-Effects have the axes (row, draw, basis function, dimension), in coordinates in which their prior is white.
+Effects have the axes (row, draw, basis function, dimension). Their prior is white, and the dimensions are the
+cells' principal axes, in which the system is near its diagonal.
 """
 
 from typing import NamedTuple
@@ -35,17 +36,16 @@ class Part(NamedTuple):
     right: np.ndarray  # orthogonal
 
     def field(self, effect: np.ndarray) -> np.ndarray:
-        """What the effect adds to each landmark."""
+        """What the effect adds to each landmark, along the principal axes."""
         if self.kind == "scale":
             return effect * self.basis
-        turned = _times(effect, self.right)
-        return turned if self.kind == "shift" else self.basis @ turned
+        return effect if self.kind == "shift" else self.basis @ effect
 
     def pull(self, forces: np.ndarray) -> np.ndarray:
         """The transpose of `field`."""
         if self.kind == "scale":
             return (forces.reshape(*forces.shape[:2], -1) @ self.basis.ravel())[..., None, None]
-        return self.allowed(_times(self.basis.T @ forces, self.right.T))
+        return self.allowed(self.basis.T @ forces)
 
     def allowed(self, effect: np.ndarray) -> np.ndarray:
         return (effect - effect.mT) / 2 if self.kind == "turn" else effect
@@ -62,7 +62,7 @@ class Part(NamedTuple):
         if self.kind == "scale":
             lever = (self.basis[:, None] @ axes).ravel() ** 2
             return (precision.reshape(len(precision), -1) @ lever)[:, None, None, None]
-        diagonal = (self.basis.T**2 @ by_cluster(precision, (self.right @ axes).mT ** 2))[:, None]
+        diagonal = (self.basis.T**2 @ by_cluster(precision, axes.mT**2))[:, None]
         if self.kind == "turn":
             return (diagonal + diagonal.mT) * (1 - np.eye(axes.shape[1], dtype=axes.dtype)) / 2
         return diagonal
@@ -77,10 +77,8 @@ class Geometry(NamedTuple):
 
     def parts(self) -> list[Part]:
         n_clusters, share, one = len(self.counts), self.counts / self.counts.sum(), np.ones((1, 1))
-        # The priors have no favoured direction. In these axes the system is near its diagonal.
-        centres, right = self.centres.astype(float), principal_axes(self.within.astype(float))[1].T
-        total = (centres.T * share) @ centres + self.within
-        principal = principal_axes(total)[1]
+        centres = self.centres.astype(float)
+        principal = principal_axes((centres.T * share) @ centres + self.within)[1]
 
         gaps = squared_distances(centres, centres) * (1 - np.eye(n_clusters)) / np.trace(self.within)
         kernel = np.exp(-gaps / (2 * constants.LENGTH))
@@ -90,10 +88,10 @@ class Geometry(NamedTuple):
         kept = values.cumsum() > _NEGLIGIBLE * values.sum()
         local = modes[:, kept] * np.sqrt(values[kept]) / root[:, None]
         parts = {
-            "shift": (np.ones((n_clusters, 1)), one, right),
+            "shift": (np.ones((n_clusters, 1)), one, principal.T),
             "turn": (centres @ principal, principal, principal.T),
-            "scale": (centres, one, one),
-            "local": (local, local, right),
+            "scale": (centres @ principal, one, one),
+            "local": (local, local, principal.T),
         }
         dtype = self.centres.dtype
         return [Part(kind, *(np.array(a, dtype, order="C") for a in rest)) for kind, rest in parts.items()]
@@ -111,6 +109,9 @@ class Problem(NamedTuple):
 
     def field(self, effects: Effects) -> np.ndarray:
         """What all the effects add to each landmark."""
+        return _times(self.principal_field(effects), self.parts[0].right)
+
+    def principal_field(self, effects: Effects) -> np.ndarray:
         total = self.parts[-1].field(effects[-1])
         for part, effect in zip(self.parts[:-1], effects, strict=False):
             total += part.field(effect)
@@ -157,13 +158,15 @@ class Posterior:
         design, _, parts, axes, precision, variances = self.problem = problem
         self.priors = [Prior(design, row, axes.dtype) for row in variances]
         self._back, self._n = np.ascontiguousarray(axes.mT), design.n_samples
+        self._into = parts[0].right @ axes  # from the principal axes to each cluster's
+        self._out = np.ascontiguousarray(self._into.mT)
         # Each sample's share in each consensus position. What it gives to that, it cannot tell of its effect.
         self.shares = np.zeros_like(precision)
         self.shares[: self._n] = precision[: self._n] / precision[: self._n].sum(axis=0)
         total = design.gather(precision)
         spare = total * (1 - design.gather(self.shares)).clip(0)
         self.freedom = (spare.sum(axis=(1, 2)) / total.sum(axis=(1, 2))).clip(1e-6)
-        self.information = [part.information(axes, spare) for part in parts]
+        self.information = [part.information(self._into, spare) for part in parts]
         self._steps = [
             1 / (1 / prior.variance + info) for prior, info in zip(self.priors, self.information, strict=True)
         ]
@@ -172,10 +175,15 @@ class Posterior:
         """The best change of u, for each draw, if the landmarks lie `misfit` from it."""
         return by_cluster(self._mean(by_cluster(misfit, self.problem.axes)), self._back)
 
-    def solve(self, misfit: np.ndarray, start: Effects, n_steps: int) -> tuple[Effects, Effects]:
-        """The mode, from effects that leave `misfit` at the landmarks, and the gradient that is left."""
+    def solve(
+        self, misfit: np.ndarray, start: Effects, n_steps: int, tolerance: float = 1e-16
+    ) -> tuple[Effects, Effects]:
+        """The mode, from effects that leave `misfit` at the landmarks, and the gradient that is left.
+
+        It stops at a step shorter than `tolerance`, in squared standard errors for each row and dimension.
+        """
         design = self.problem.design
-        effects, gradient = [effect.copy() for effect in start], self._forces(misfit, start, -1)
+        effects, gradient = [effect.copy() for effect in start], self._forces(self.score(misfit), start, -1)
         direction, previous = [np.zeros_like(effect) for effect in start], np.ones(1, misfit.dtype)
         for _ in range(n_steps):
             steps = [design.scatter(design.gather(g) * s) for g, s in zip(gradient, self._steps, strict=True)]
@@ -184,22 +192,21 @@ class Posterior:
                 old *= gain / previous
                 old += step
             del steps
-            change = self._forces(self.problem.field(direction), direction, 1)
+            pulls = self._pulls(by_cluster(self.problem.principal_field(direction), self._into))
+            change = self._forces(pulls, direction, 1)
             # The floor holds the step along what a group has in common, where there is no curvature.
             length, previous = gain / np.maximum(_dot(direction, change), 1e-3 * gain), gain
             for effect, slope, heading, fall in zip(effects, gradient, direction, change, strict=True):
                 effect += length * heading
                 fall *= length
                 slope -= fall
+            if np.mean(length * gain) < tolerance * start[0][:, 0].size:
+                break
         return [prior.likeliest(rows) for prior, rows in zip(self.priors, effects, strict=True)], gradient
 
     def score(self, misfit: np.ndarray) -> Effects:
         """The gradient of the log likelihood, if the landmarks lie `misfit` from the consensus."""
-        turned = by_cluster(misfit, self.problem.axes)
-        turned[: self._n] -= self._mean(turned)
-        turned *= self.problem.precision[:, None]
-        forces = by_cluster(turned, self._back)
-        return [part.pull(forces) for part in self.problem.parts]
+        return self._pulls(by_cluster(misfit, self.problem.axes))
 
     def normals(self, n_draws: int, rng: np.random.Generator) -> tuple[Effects, np.ndarray]:
         """Standard normal numbers for `simulate`."""
@@ -221,10 +228,16 @@ class Posterior:
     def _mean(self, turned: np.ndarray) -> np.ndarray:
         return np.einsum("brkd,bkd->rkd", turned, self.shares)
 
-    def _forces(self, misfit: np.ndarray, effects: Effects, sign: int) -> Effects:
+    def _pulls(self, turned: np.ndarray) -> Effects:
+        turned[: self._n] -= self._mean(turned)
+        turned *= self.problem.precision[:, None]
+        forces = by_cluster(turned, self._out)
+        return [part.pull(forces) for part in self.problem.parts]
+
+    def _forces(self, scores: Effects, effects: Effects, sign: int) -> Effects:
         """The landmarks' pull on the coefficients, plus or minus the prior's."""
         combine = np.add if sign > 0 else np.subtract
-        pulls = zip(self.score(misfit), self.priors, effects, strict=True)
+        pulls = zip(scores, self.priors, effects, strict=True)
         return [combine(score, prior.pull(effect), out=score) for score, prior, effect in pulls]
 
 

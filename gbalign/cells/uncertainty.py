@@ -21,14 +21,15 @@ from gbalign.cells.model import Effects, Posterior, Problem
 from gbalign.cells.reference import Alignment
 from gbalign.metrics import cluster_nmi
 
-SOLVER_STEPS = 8
+MOST_STEPS = 60
+_TOLERANCE = 0.05  # leaves the cells' spread within 5% of the exact one
 _MISSED = 0.1  # the chance that a population which seems to be alone was only not matched
 _MOST_VALUES = 200_000  # of the landmarks of all the draws that are solved together
 _NMI_DRAWS, _NMI_CELLS = 20, 1000
 
 
 def draw_errors(
-    problem: Problem, n_draws: int, rng: np.random.Generator
+    problem: Problem, n_draws: int, rng: np.random.Generator, tolerance: float = _TOLERANCE
 ) -> Iterator[tuple[Effects, Effects, np.ndarray]]:
     """Blocks of posterior draws less the mode: the levels' effects, the rows', and the noise behind them.
 
@@ -39,7 +40,7 @@ def draw_errors(
         with one_thread():
             levels, noise = posterior.simulate(posterior.normals(min(block, n_draws - done), rng))
             truth = [problem.design.scatter(effect) for effect in levels]
-            found, _ = posterior.solve(noise, truth, SOLVER_STEPS)
+            found, _ = posterior.solve(noise, truth, MOST_STEPS, tolerance)
         yield (
             [
                 true - prior.levels(rows)

@@ -46,7 +46,9 @@ def test_the_mode_is_the_generalised_least_squares_prediction():
     members, signal = np.hstack([np.eye(6), design.shared]), 0
     for part, info, variance in zip(problem.parts, posterior.information, problem.variances, strict=True):
         units = part.allowed(np.eye(info[0].size).reshape(-1, 1, *info.shape[2:]))
-        fields = np.broadcast_to(part.field(units), (len(units), 1, 4, 3)).reshape(len(units), -1)
+        fields = np.broadcast_to(part.field(units) @ problem.parts[0].right, (len(units), 1, 4, 3)).reshape(
+            len(units), -1
+        )
         signal = signal + np.kron((members * variance[design.term]) @ members.T, fields.T @ fields)
     noise = block_diag(*((problem.axes / problem.precision[:, :, None]) @ problem.axes.mT).reshape(-1, 3, 3))
     inverse, consensus = np.linalg.inv(signal + noise), np.kron(design.groups, np.eye(12))
@@ -97,6 +99,37 @@ def test_the_default_draws_agree_with_nuts_where_noise_around_the_mode_does_not(
     assert default.attrs["method"] == "laplace"
     assert_agree(moving(default), nuts, mean=0.15, spread=0.1, correlation=0.05)
     assert "correlation" in disagreements(noise_around_the_mode(nuts), columns(nuts), correlation=0.05)
+
+
+def test_nor_do_they_agree_with_a_model_that_lacks_the_consensus_s_jacobian(monkeypatch):
+    def flat(parameters, data):
+        return -sum((value**2).sum() for name, value in parameters.items() if name != "consensus") / 2
+
+    # The Jacobian matters where the scale is uncertain and the landmarks are many.
+    adata = datasets.simulated_cells(160, n_batches=2, n_types=3, n_dims=3, local_effect=0.3)
+    adata.obsm["X_pca"][adata.obs["batch"] == "batch 1"] *= 1.2
+    model = GradientBridgedProcrustes(reference="batch 0").fit(adata)
+    default = columns(moving(model.sample_posterior(1000, n_chains=2)))
+    assert "mean" not in disagreements(
+        default, columns(moving(model.sample_posterior(500, n_chains=2, method="nuts"))), mean=0.15
+    )
+    monkeypatch.setattr(bridge, "MODEL", replace(bridge.MODEL, log_prior=flat))
+    assert "mean" in disagreements(
+        default, columns(moving(model.sample_posterior(500, n_chains=2, method="nuts"))), mean=0.15
+    )
+
+
+def test_draws_have_the_exact_spread_where_the_solver_is_slow():
+    """Strong local effects can stand in for a scale or a turn, which makes the system ill conditioned."""
+    adata = datasets.simulated_cells(4000, local_effect=1.0)
+    model = GradientBridgedProcrustes(reference="batch 0").fit(adata)
+    problem = model._reference.alignment.problem
+    problem = problem._replace(axes=problem.axes.astype(float), precision=problem.precision.astype(float))
+    posterior = Posterior(problem)
+    levels, noise = posterior.simulate(posterior.normals(200, np.random.default_rng(0)))
+    errors = problem.design.anchored(levels[2] - posterior.solve(noise, levels, 150)[0][2])
+    drawn = np.log(model.sample_posterior(200, n_chains=1)["posterior"]["scale"]).std(("chain", "draw"))
+    assert_allclose(np.sort(drawn), np.sort(errors.std(axis=1).ravel()), rtol=0.25, atol=1e-9)
 
 
 def test_the_declared_density_is_level_at_its_mode():
