@@ -41,7 +41,7 @@ class Data(NamedTuple):
     loadings: Any  # (n_parts, n_rows, n_levels) from standard normal levels to the rows' anchored effects
     lefts: Any  # of each part
     rights: Any
-    centres: Any  # where the slopes were measured
+    centres: Any  # (n_clusters, n_dims) where the landmarks and slopes were measured
     variance: Any  # within a cluster, and the standard error of its logarithm
     principal: Any  # (n_batches, n_samples) 1 at each batch's largest sample
     axes: Any  # (n_batches, n_dims, n_dims) to common axes
@@ -83,19 +83,17 @@ def _rotation(xp: Any, turn: Any, multiplier: Any) -> tuple[Any, Any, Any]:
 def _predicted(xp: Any, parameters: Any, multiplier: Any, data: Data) -> tuple[Any, Any]:
     n, (shift, turn, scale, local) = len(data.landmarks), _effects(xp, parameters, data)
     rotation = _rotation(xp, turn[:n], multiplier)[0]
-    landmarks = xp.exp(scale[:n]) * (parameters["consensus"] + local[:n]) @ rotation.mT + shift[:n]
+    # A change of scale acts on the fitted centres. On the free consensus it would change that one's volume,
+    # and the Jacobian would draw each scale down.
+    fitted = xp.mean(xp.sum(data.forward**2, axis=2, keepdims=True), axis=1, keepdims=True) ** -0.5
+    scaled = fitted * (parameters["consensus"] + local[:n]) + (xp.exp(scale[:n]) - fitted) * data.centres
+    landmarks = scaled @ rotation.mT + shift[:n]
     return landmarks, (shift + data.centres @ turn + scale * data.centres + local)[n:]
 
 
 def log_prior(parameters: Any, data: Data) -> Any:
-    """The levels are standard normal, and the consensus is flat in the samples' mean scale.
-
-    Flat in a fixed scale, it would have more room when the samples shrink, and so would shrink them.
-    """
-    precision = data.precision[: len(data.landmarks)]
-    log_scale = data.loadings[2, : len(precision)] @ parameters["scale"][:, 0]
-    volume = jnp.sum(precision / precision.sum(axis=0), axis=(1, 2)) @ log_scale
-    return volume - sum(jnp.sum(value**2) for name, value in parameters.items() if name != "consensus") / 2
+    """The levels are standard normal, and the consensus is flat."""
+    return -sum(jnp.sum(value**2) for name, value in parameters.items() if name != "consensus") / 2
 
 
 def log_likelihood(parameters: Any, multiplier: Any, data: Data) -> Any:
@@ -230,6 +228,7 @@ def declare(reference: Reference) -> tuple[Data, tuple[dict[str, np.ndarray], np
     misfit[:n] -= posterior.consensus(misfit[:, None])
     _, turn, scale, _ = _effects(np, fitted, data)
     forward = _rotation(np, turn[:n], multiplier)[0] * np.exp(-scale[:n])
+    data = data._replace(forward=forward)
     landmarks, slopes = _predicted(np, fitted, multiplier, data)
     data = data._replace(
         landmarks=landmarks + misfit[:n] @ np.linalg.inv(forward), slopes=slopes + misfit[n:]
@@ -238,7 +237,7 @@ def declare(reference: Reference) -> tuple[Data, tuple[dict[str, np.ndarray], np
     found = list(map(design.anchored, posterior.solve(misfit[:, None], effects, MOST_STEPS, _TOLERANCE)[0]))
     left = misfit[:, None] - problem.field(found) + problem.field(effects)
     mode = _point(posterior, found, atlas.centres + posterior.consensus(left)[0])
-    return data._replace(forward=forward), (mode, multiplier)
+    return data, (mode, multiplier)
 
 
 def sample_posterior(

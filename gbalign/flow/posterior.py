@@ -62,7 +62,7 @@ def sample_flows(
             "edges, so the result is that of method='cuts'. Fit with barrier_strength='auto'.",
             UserWarning,
         )
-        tree["sample_stats"]["redrawn"] = xr.zeros_like(tree["posterior"]["max_flow"], dtype=bool)
+        tree["sample_stats"]["redrawn"] = xr.zeros_like(tree["posterior"].dataset["max_flow"], dtype=bool)
         facts["barrier_strength"] = np.inf
     elif cuts:
         draws, statistics = redraw(limit, problem, tree, cuts, method, rng, finite=finite)

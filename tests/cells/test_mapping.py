@@ -90,12 +90,15 @@ def test_a_loaded_model_does_what_the_saved_one_did(split, tmp_path, options):
 
 
 def test_the_file_holds_no_cells(tmp_path):
-    adata = datasets.simulated_cells(9001, n_dims=4)
-    GradientBridgedProcrustes().fit(adata).save(path := tmp_path / "atlas.gbalign")
+    sizes = []
+    for n_cells in (9001, 90_001):
+        adata = datasets.simulated_cells(n_cells, n_dims=4)
+        GradientBridgedProcrustes().fit(adata).save(path := tmp_path / "atlas.gbalign")
+        sizes.append(path.stat().st_size)
     with zipfile.ZipFile(path) as archive:
         arrays = [np.load(archive.open(name)) for name in archive.namelist() if name.endswith(".npy")]
     assert max(max(array.shape) for array in arrays) <= 100
-    assert path.stat().st_size < adata.obsm["X_pca"].nbytes / 3
+    assert sizes[1] < min(1.2 * sizes[0], adata.obsm["X_pca"].nbytes / 20)
 
 
 def test_a_truncated_file_is_refused(cells, tmp_path):

@@ -81,7 +81,10 @@ def test_a_turn_s_rotation_solves_its_procrustes_problem():
 
 @pytest.fixture(scope="module")
 def small():
-    adata = datasets.simulated_cells(160, n_batches=2, n_types=4, n_dims=2, angle=10, local_effect=0.3)
+    # Types this tight show that the scales differ, without which the Jacobian would not matter.
+    adata = datasets.simulated_cells(
+        160, n_batches=2, n_types=4, n_dims=2, noise=0.4, angle=10, local_effect=0.3
+    )
     return GradientBridgedProcrustes(reference="batch 0").fit(adata)
 
 
@@ -93,30 +96,24 @@ def moving(tree):
     return maps | {"turn": turn, "consensus": draws["consensus"].to_numpy()[:, :, :2]}
 
 
-def test_the_default_draws_agree_with_nuts_where_noise_around_the_mode_does_not(small):
+@pytest.fixture(scope="module")
+def nuts(small):
+    return moving(small.sample_posterior(500, n_chains=2, method="nuts"))
+
+
+def test_the_default_draws_agree_with_nuts_where_noise_around_the_mode_does_not(small, nuts):
     default = small.sample_posterior(1000, n_chains=2)
-    nuts = moving(small.sample_posterior(500, n_chains=2, method="nuts"))
     assert default.attrs["method"] == "laplace"
     assert_agree(moving(default), nuts, mean=0.15, spread=0.1, correlation=0.05)
     assert "correlation" in disagreements(noise_around_the_mode(nuts), columns(nuts), correlation=0.05)
 
 
-def test_nor_do_they_agree_with_a_model_that_lacks_the_consensus_s_jacobian(monkeypatch):
-    def flat(parameters, data):
-        return -sum((value**2).sum() for name, value in parameters.items() if name != "consensus") / 2
+def test_nor_do_draws_without_the_jacobian_of_the_consensus(small, nuts, monkeypatch):
+    def scaled_without_it(parameters, multiplier, data):
+        return bridge.log_likelihood(parameters, multiplier, data._replace(centres=parameters["consensus"]))
 
-    # The Jacobian matters where the scale is uncertain and the landmarks are many.
-    adata = datasets.simulated_cells(160, n_batches=2, n_types=3, n_dims=3, local_effect=0.3)
-    adata.obsm["X_pca"][adata.obs["batch"] == "batch 1"] *= 1.2
-    model = GradientBridgedProcrustes(reference="batch 0").fit(adata)
-    default = columns(moving(model.sample_posterior(1000, n_chains=2)))
-    assert "mean" not in disagreements(
-        default, columns(moving(model.sample_posterior(500, n_chains=2, method="nuts"))), mean=0.15
-    )
-    monkeypatch.setattr(bridge, "MODEL", replace(bridge.MODEL, log_prior=flat))
-    assert "mean" in disagreements(
-        default, columns(moving(model.sample_posterior(500, n_chains=2, method="nuts"))), mean=0.15
-    )
+    monkeypatch.setattr(bridge, "MODEL", replace(bridge.MODEL, log_likelihood=scaled_without_it))
+    assert "mean" in disagreements(moving(small.sample_posterior(1000, n_chains=2)), nuts, mean=0.15)
 
 
 def test_draws_have_the_exact_spread_where_the_solver_is_slow():

@@ -43,10 +43,23 @@ def test_real_batches_mix_and_types_stay_apart_as_with_harmony(name):
 
 @pytest.mark.parametrize("pair", cells_protection.PAIRS[:2], ids=lambda pair: pair[0][0])
 @pytest.mark.usefixtures("real_data")
+@pytest.mark.filterwarnings("ignore:The batches match poorly")  # true where the monocytes are left unmatched
 def test_real_populations_of_one_batch_are_not_merged(pair):
     cells, batch, _, group = cells_protection.hold_out(*pair)
-    share = cells_protection.own_group_share(cells_peers.gbalign(cells, batch), group)
-    assert share >= 0.95 * cells_protection.own_group_share(cells, group)
+    for seed in range(4):
+        share = cells_protection.own_group_share(cells_peers.gbalign(cells, batch, seed), group)
+        assert share >= 0.95 * cells_protection.own_group_share(cells, group)
+
+
+@pytest.mark.usefixtures("real_data")
+def test_a_query_takes_the_spread_of_the_aligned_reference():
+    cells, batch, types = cells_peers.read_cells("covid_pbmc")
+    query = batch == batch[0]
+    mapped = GradientBridgedProcrustes().fit(cells[~query], batch=batch[~query]).transform(cells, batch=batch)
+    assert (
+        batch_mixing(mapped, query, types)
+        > batch_mixing(cells_peers.gbalign(cells, batch), query, types) - 0.05
+    )
 
 
 @pytest.mark.usefixtures("real_data")
@@ -71,6 +84,14 @@ def test_simulated_populations_of_one_batch_are_not_merged():
     share = cells_protection.own_group_share(aligned, group)
     assert share >= 0.95 * cells_protection.own_group_share(cells, group)
     assert batch_mixing(aligned[shared], batch[shared], types[shared]) > 0.9
+
+
+@pytest.mark.usefixtures("real_data")
+def test_a_noisy_batch_is_not_taken_for_a_small_one():
+    # The batches share one PCA, and one's cells scatter four times as widely about their types.
+    cells, batch, _ = cells_peers.read_cells("panc8_small")
+    for seed in range(5):
+        assert GradientBridgedProcrustes(random_state=seed).fit(cells, batch=batch).scale_.min() > 0.7
 
 
 def test_a_population_of_one_in_a_thousand_survives_the_sketch_and_mixes():
