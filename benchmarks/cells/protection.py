@@ -20,6 +20,7 @@ PAIRS = [
     (["T activated"], ["NK"]),
     (["CD14 Mono"], ["CD4 Naive T"]),
     (["NK"], ["CD8 T"]),
+    (["CD8 T"], ["NK"]),
     (["CD8 T"], ["CD4 Memory T"]),
 ]
 

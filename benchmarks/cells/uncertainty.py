@@ -67,7 +67,7 @@ def lone_types(name: str, count: int = 4) -> np.ndarray:
 
 def main() -> None:
     rows = []
-    settings = [(1500, effect, {}) for effect in (0, 0.3, 1.0)] + [(6000, 0.3, {})]
+    settings = [(n_cells, effect, {}) for n_cells in (1500, 6000) for effect in (0, 0.3, 1.0)]
     for n_cells, effect, options in [*settings, (1500, 0.3, {"matching": "labels"})]:
         ball, interval = np.mean(
             [simulated(n_cells, effect, s, **options) for s in range(N_DATA_SETS)], axis=0
