@@ -21,7 +21,7 @@ PAGES = [ROOT / page for page in ("README.md", "CONTRIBUTING.md", "CHANGELOG.md"
 PAGES += sorted([*ROOT.glob("docs/[!_]*.md"), *ROOT.glob("docs/[!_]*/*.md")])
 TUTORIALS = sorted((ROOT / "tutorials").glob("*.py"))
 FENCE = re.compile(r"^( *)```(.*?)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
-SHELL_WORDS = {"cd", "export", "git", "pre-commit", "source"}
+SHELL_WORDS = {".ci/run", "cd", "export", "git", "pre-commit", "source"}
 
 
 def name(path):
